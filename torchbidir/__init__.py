@@ -1,0 +1,32 @@
+"""Differentiable adaptive receivers for fast-fading multiuser links."""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Names load on first use, so that `torchbidir --help` does not wait for PyTorch.
+_HOMES = {
+    "links": ("Packets", "RelayUplink", "Uplink"),
+    "receivers": (
+        "BidirectionalCG", "BidirectionalNLMS", "BidirectionalRLS", "Controller", "ConventionalCG",
+        "ConventionalNLMS", "ConventionalRLS", "MatchedFilter", "Mixing", "Predictive", "Receiver",
+        "Schedule", "State", "Switching", "Weighting",
+    ),
+    "receivers.mmse": ("KnownChannelMMSE",),
+    "evaluation.metrics": ("ber",),
+    "evaluation.losses": ("cross_entropy", "soft_ber"),
+    "evaluation.sinr": ("sinr",),
+    "evaluation.analysis": ("analytical_sinr",),
+    "evaluation.sweep": ("simulate",),
+    "io.receiver_file": ("load", "save"),
+    "io.presets": ("preset",),
+    "io.recordings": ("read_recording",),
+}  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
