@@ -1,0 +1,58 @@
+"""Spreading codes: random, Gold or the user's own."""
+
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbidir import checks
+from torchbidir.links.source import Source
+
+# Preferred pairs exist for registers whose length is not a multiple of 4.
+GOLD_LENGTHS = tuple(2**n - 1 for n in (3, 5, 6, 7, 9, 10, 11))
+
+
+def check_codes(codes: str | Tensor, users: int, chips: int) -> None:
+    """Raise unless `codes` can give `users` codes of `chips` chips."""
+    if isinstance(codes, Tensor):
+        if codes.dim() not in (2, 3) or codes.shape[-2:] != (users, chips):
+            raise ValueError(
+                f"codes must have shape [users, chips] = [{users}, {chips}] or [batch, users, chips], "
+                f"got {list(codes.shape)}; set users and chips to match"
+            )
+        if codes.is_cpu and not (codes.isfinite().all() and (codes != 0).any(-1).all()):
+            raise ValueError("codes must be finite, and none may be all zero")
+    elif checks.choice("codes", codes, ("random", "gold")) == "gold":
+        if chips not in GOLD_LENGTHS:
+            raise ValueError(f"chips must be one of {GOLD_LENGTHS} for Gold codes, got {chips}")
+        if users > chips + 2:
+            raise ValueError(
+                f"users must be at most {chips + 2} for Gold codes of {chips} chips, got {users}"
+            )
+
+
+def draw_codes(source: Source, codes: str | Tensor, batch: int, users: int, chips: int) -> Tensor:
+    """Return complex codes [B,K,N] of unit norm."""
+    if isinstance(codes, Tensor):
+        if codes.dim() == 3 and len(codes) != batch:
+            raise ValueError(f"codes are for {len(codes)} packets, but batch is {batch}")
+        chosen = codes.to(source.device)
+    elif codes == "gold":
+        chosen = source.constant(_gold(users, chips)).view(users, chips)
+    else:
+        chosen = source.signs(batch, users, chips)
+    chosen = chosen.to(source.complex)
+    return (chosen / torch.linalg.vector_norm(chosen, dim=-1, keepdim=True)).expand(batch, users, chips)
+
+
+@lru_cache(maxsize=16)
+def _gold(users: int, chips: int) -> tuple[float, ...]:
+    """Return the first `users` Gold codes, end to end: u times each shift of v, then u and v."""
+    from scipy.signal import max_len_seq  # slow to import, and needed only here
+
+    register = chips.bit_length()
+    u = 1.0 - 2.0 * max_len_seq(register)[0]
+    v = u[np.arange(chips) * (3 if register % 2 else 5) % chips]
+    family = [u * np.roll(v, shift) for shift in range(min(users, chips))] + [u, v]
+    return tuple(np.concatenate(family[:users]).tolist())

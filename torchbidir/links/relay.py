@@ -1,0 +1,71 @@
+"""The cooperative DS-CDMA uplink with amplify-and-forward relays."""
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from torchbidir import checks
+from torchbidir.links.fading import clarke
+from torchbidir.links.link import Link
+from torchbidir.links.packets import Channel
+from torchbidir.links.source import Source
+
+
+@dataclass(frozen=True)
+class RelayChannel(Channel):
+    """An end-to-end channel, with the hops that it is made of.
+
+    Attributes:
+        first_hop: [B,T,R,K] unit-power fading from each user to each relay.
+        second_hop: [B,T,R] unit-power fading from each relay to the destination.
+        amplification: [B] the relays' amplitude gain β.
+    """
+
+    first_hop: Tensor
+    second_hop: Tensor
+    amplification: Tensor
+
+
+@dataclass(frozen=True, kw_only=True)
+class RelayUplink(Link):
+    """K synchronous users heard through R amplify-and-forward relays, with one path on each hop.
+
+        r[i] = β·Σ_n g_n[i]·(Σ_k A_k·b_k[i]·h_nk[i]·c_k + n_n[i]) + n[i]
+
+    The gain is fixed, β² = P / (R·(P + N·σ²)) with P = Σ A_k²: on average the relays together send as much
+    energy, forwarded noise included, as the users together. Relays do not change the codes, so the
+    signature is the desired user's code.
+
+    It takes the settings of `Uplink` but for the paths. `snr_db` and `fading_rate` are those of each hop.
+
+    Args:
+        relays: R.
+        shared_gain: give all users one gain h_n to each relay, as the paper prints, so that they fade
+            together. By default each user has its own.
+
+    >>> import torchbidir as tb
+    >>> tb.RelayUplink(users=4, chips=16, relays=3).sample(4, symbols=100, seed=0).received.shape
+    torch.Size([4, 100, 16])
+    """
+
+    relays: int = 2
+    shared_gain: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.integer("relays", self.relays, 1)
+        checks.flag("shared_gain", self.shared_gain)
+
+    def _channel(self, source: Source, codes: Tensor, rate: Tensor, noise: Tensor, symbols: int) -> Channel:
+        shape = (len(codes), self.relays, 2 if self.shared_gain else 1 + self.users)
+        hops = clarke(source, rate, *shape, symbols=symbols, scatterers=self.scatterers)
+        first, second = hops[:, :, 1:].expand(-1, -1, self.users, -1), hops[:, :, 0]
+        power = sum(self.user_powers)
+        amplification = (power / (self.relays * (power + self.chips * noise))).sqrt()
+        forwarding = amplification[:, None, None] * second
+        gains = (forwarding[:, :, None] * first).sum(1) * source.constant(self.user_powers).sqrt()[:, None]
+        # Given the fading, the forwarded noises and the destination's add up to one white Gaussian noise.
+        variance = noise[:, None] * (1 + (forwarding * forwarding.conj()).real.sum(1))
+        return RelayChannel(
+            codes, gains.mT[..., None], variance, first.permute(0, 3, 1, 2), second.mT, amplification
+        )
