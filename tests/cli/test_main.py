@@ -1,0 +1,41 @@
+import subprocess
+import sys
+
+import pytest
+
+from torchbidir.cli.main import COMMANDS, main
+from torchbidir.cli.options import Parser, claim_file, claim_folder, pick_device
+
+
+def test_help_lists_the_commands_without_loading_pytorch():
+    command = [sys.executable, "-X", "importtime", "-m", "torchbidir", "--help"]
+    result = subprocess.run(command, capture_output=True, text=True, check=True)
+    loaded = {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}
+    assert all(name in result.stdout for name in COMMANDS)
+    assert "torchbidir.cli.main" in loaded and not loaded & {"torch", "numpy"}
+
+
+def test_a_misspelt_command(capsys):
+    assert main(["simulat"]) == 2
+    assert "did you mean 'simulate'" in capsys.readouterr().err
+
+
+def test_a_misspelt_option():
+    with pytest.raises(ValueError, match="unknown option '--devise'; did you mean '--device'"):
+        Parser("detect", "").parse(["--devise=cpu"])
+
+
+def test_devices():
+    assert pick_device("CPU").type == "cpu"
+    with pytest.raises(ValueError, match="--device cuda:99 is not present"):
+        pick_device("cuda:99")
+
+
+def test_earlier_results_are_not_replaced_unasked(tmp_path):
+    file = claim_file(claim_folder(tmp_path / "new" / "run", overwrite=False) / "a.csv", overwrite=False)
+    file.write_text("earlier")
+    for claim, path in (claim_file, file), (claim_folder, file.parent):
+        with pytest.raises(FileExistsError, match="--overwrite"):
+            claim(path, overwrite=False)
+        assert claim(path, overwrite=True) == path
+    assert file.read_text() == "earlier"

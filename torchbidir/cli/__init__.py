@@ -1,0 +1,1 @@
+"""The `torchbidir` command, one module for each of its subcommands."""

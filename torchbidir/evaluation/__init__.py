@@ -1,0 +1,1 @@
+"""Metrics, losses, Monte Carlo sweeps and the analytical SINR."""

@@ -1,0 +1,1 @@
+"""The files that users read and write: settings, receivers, recordings, tables and plots."""

@@ -1,0 +1,155 @@
+"""The one reader of JSON and YAML, for configurations and receiver files alike."""
+
+import json
+import os
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping
+from difflib import get_close_matches
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchbidir.io.atomic import PathLike, write_text
+
+MAX_BYTES = 16 << 20
+MAX_VALUES = 1_000_000
+MAX_DEPTH = 32
+
+
+def read_settings(path: PathLike) -> dict[str, Any]:
+    """Return the mapping that a JSON file (by its extension) or a YAML file holds."""
+    text = read_text(path)
+    try:
+        settings = _parse(text, is_json=Path(path).suffix.lower() == ".json")
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from error
+    if not isinstance(settings, dict):
+        found = "nothing" if settings is None else f"a {type(settings).__name__}"
+        raise ValueError(f"{path}: expected settings as 'key: value' pairs, found {found}")
+    return settings
+
+
+def parse_value(text: str) -> Any:
+    """Read one value typed on a command line as YAML: `1e-3`, `true`, `anchor` or `[1, 2]`."""
+    return _parse(text, is_json=False)
+
+
+def read_text(path: PathLike) -> str:
+    """Return the text of a file in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    with open(path, "rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise ValueError(f"{path} is larger than the limit of {MAX_BYTES >> 20} MiB for a file of settings")
+    try:
+        text = raw.decode(json.detect_encoding(raw))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"{path}: line {line} is not UTF-8 or UTF-16 text; save it as UTF-8") from error
+    return re.sub(r"\r+\n|\r", "\n", text).lstrip("\ufeff").rstrip("\x1a")
+
+
+def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
+    """Write indented JSON atomically, with each list of numbers on one line."""
+    text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
+    # A line break cannot stand inside a JSON string, so this matches lists only.
+    text = re.sub(r"\[\n([-+.,\deE\s]+)\]", lambda numbers: f"[{' '.join(numbers[1].split())}]", text)
+    write_text(path, text + "\n")
+
+
+def check_keys(
+    where: PathLike, settings: Any, allowed: Collection[str], required: Collection[str] = ()
+) -> None:
+    """Refuse a key that is not `allowed`, suggesting the nearest, and a `required` one that is missing."""
+    where = os.fspath(where)
+    if not isinstance(settings, Mapping):
+        raise TypeError(f"{where} must be 'key: value' pairs, got {settings!r:.60}")
+    for key in settings:
+        if key not in allowed:
+            raise ValueError(f"{where}: unknown key {key!r}; {suggest(key, allowed)}")
+    for key in required:
+        if key not in settings:
+            raise ValueError(f"{where}: the key {key!r} is missing")
+
+
+def suggest(word: Any, options: Collection[str]) -> str:
+    """Word a hint: the option nearest to `word`, or else all of them."""
+    by_lower_case = {option.lower(): option for option in options}
+    if nearest := get_close_matches(str(word).lower(), by_lower_case, n=1):
+        return f"did you mean {by_lower_case[nearest[0]]!r}?"
+    return f"expected one of {', '.join(options)}" if options else "expected none"
+
+
+def _parse(text: str, is_json: bool) -> Any:
+    try:
+        content = json.loads(text, object_pairs_hook=_unique) if is_json else yaml.load(text, _Loader)
+    except json.JSONDecodeError as error:
+        raise ValueError(f"not valid JSON at line {error.lineno}: {error.msg}") from error
+    except yaml.MarkedYAMLError as error:
+        line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise ValueError(f"not valid YAML{line}: {error.problem}") from error
+    except yaml.YAMLError as error:
+        raise ValueError(f"not valid YAML: {str(error).splitlines()[0]}") from error
+    except RecursionError as error:
+        raise ValueError(f"values are nested deeper than the limit of {MAX_DEPTH}") from error
+    _check_size(content)
+    return content
+
+
+def _unique(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:
+    mapping = {}
+    for key, value in pairs:
+        if not isinstance(key, str):
+            raise ValueError(f"the key {key!r:.60} is not text; put it in quotes")
+        if key in mapping:
+            raise ValueError(f"the key {key!r} is given twice")
+        mapping[key] = value
+    return mapping
+
+
+def _check_size(content: Any) -> None:
+    """Bound the values as their users will walk them: YAML's aliases can repeat a list without end."""
+    level, count = [content], 0
+    for _ in range(MAX_DEPTH):
+        groups = [list(v.values()) if isinstance(v, dict) else v for v in level if isinstance(v, dict | list)]
+        count += sum(map(len, groups))
+        if count > MAX_VALUES:
+            raise ValueError(f"there are more values than the limit of {MAX_VALUES:,}")
+        level = [value for group in groups for value in group]
+        if not level:
+            return
+    raise ValueError(f"values are nested deeper than the limit of {MAX_DEPTH}")
+
+
+class _Loader(yaml.SafeLoader):
+    """Plain data only, with the scalars of YAML 1.2: `1e-3` is a number, `010` is ten, `5:5:30` is text."""
+
+    def mapping(self, node: yaml.Node) -> dict[str, Any]:
+        pairs = self.construct_pairs(node, deep=True)
+        merged = [value for key, value in pairs if key == "<<"]
+        bases = [base for value in merged for base in (value if isinstance(value, list) else [value])]
+        if not all(isinstance(base, dict) for base in bases):
+            raise ValueError("'<<' must merge 'key: value' pairs")
+        inherited = {key: value for base in reversed(bases) for key, value in base.items()}
+        return inherited | _unique(pair for pair in pairs if pair[0] != "<<")
+
+
+def _add_scalar(name: str, pattern: str, convert: Callable[[str], Any]) -> None:
+    _Loader.add_implicit_resolver(_TAG + name, re.compile(f"({pattern})$", re.IGNORECASE), None)
+    _Loader.add_constructor(_TAG + name, lambda loader, node: convert(loader.construct_scalar(node)))
+
+
+_TAG = "tag:yaml.org,2002:"
+_Loader.yaml_implicit_resolvers = {}
+_Loader.yaml_constructors = {
+    tag: yaml.SafeLoader.yaml_constructors[tag] for tag in (None, _TAG + "str", _TAG + "seq")
+}
+_Loader.add_constructor(_TAG + "map", _Loader.mapping)
+_add_scalar("null", r"~|null|", lambda text: None)
+_add_scalar("bool", r"true|false|yes|no", lambda text: text.lower() in ("true", "yes"))
+_add_scalar("int", r"[-+]?\d+(_\d+)*", int)
+_add_scalar(
+    "float",
+    r"[-+]?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|\.inf)|\.nan",
+    lambda text: float(re.sub(r"\.(?=inf|nan)", "", text.lower())),
+)
