@@ -17,37 +17,36 @@ from torch import Tensor
 from torchbidir.links.source import Source
 
 TURN = 2**32
-_CPU_TABLE = 2**17  # phasors worked on at once on a CPU, so that they stay in its cache
-
-
-def scatter(source: Source, rate: Tensor, *shape: int) -> tuple[Tensor, Tensor]:
-    """Draw each scatterer's phase step per symbol and first phase, both int32 of `shape` [B,…,S]."""
-    angle, phase = source.uniform(2, *shape)
-    doppler = rate.view(-1, *[1] * (len(shape) - 1)) * torch.cos(2 * math.pi * angle)
-    return (doppler * TURN).long().int(), (phase * TURN).long().int()
-
-
-def superpose(step: Tensor, phase: Tensor, symbols: int, dtype: torch.dtype) -> Tensor:
-    """Sum the scatterers [B,…,S] into complex gains [B,…,T] of unit mean power."""
-    *shape, scatterers = step.shape
-    width = math.isqrt(symbols - 1) + 1
-    blocks = -(-symbols // width)
-    step, phase = step.reshape(-1, 1, scatterers), phase.reshape(-1, 1, scatterers)
-    places = torch.arange(width, device=step.device, dtype=torch.int32)[:, None]
-    starts = places[:blocks] * width
-    gains = torch.empty(len(step), blocks, width, device=step.device, dtype=dtype)
-    rows = max(1, _CPU_TABLE // (width * scatterers)) if step.is_cpu else len(step)
-    for steps, phases, out in zip(step.split(rows), phase.split(rows), gains.split(rows), strict=True):
-        coarse, fine = _phasor(phases + steps * starts, dtype), _phasor(steps * places, dtype)
-        out.baddbmm_(coarse, fine.mT, beta=0, alpha=scatterers**-0.5)
-    return gains.view(*shape, -1)[..., :symbols]
 
 
 def clarke(source: Source, rate: Tensor, *shape: int, symbols: int, scatterers: int) -> Tensor:
-    """Draw independent fading gains [*shape, T] at the `rate` [B] of each packet."""
-    return superpose(*scatter(source, rate, *shape, scatterers), symbols, source.complex)
+    """Draw independent gains [B,*shape,T] of unit mean power, at the fading `rate` [B] of each packet."""
+    step, phase = scatter(source, rate.repeat_interleave(math.prod(shape)), scatterers)
+    if step.is_cpu:
+        from torchbidir.links import kernels  # loads Numba
+
+        gains = kernels.superpose(step, phase, symbols)
+    else:
+        gains = superpose(step, phase, symbols)
+    return gains.unflatten(0, (len(rate), *shape)).to(source.complex)
 
 
-def _phasor(phase: Tensor, dtype: torch.dtype) -> Tensor:
-    angle = phase.to(dtype.to_real()).mul_(2 * math.pi / TURN)
+def scatter(source: Source, rate: Tensor, scatterers: int) -> tuple[Tensor, Tensor]:
+    """Draw the scatterers of R paths of `rate` [R]: their phase steps and first phases, int32 [R,S]."""
+    angle, phase = source.uniform(2, len(rate), scatterers)
+    doppler = rate[:, None] * torch.cos(2 * math.pi * angle)
+    return (doppler * TURN).long().int(), (phase * TURN).long().int()
+
+
+def superpose(step: Tensor, phase: Tensor, symbols: int) -> Tensor:
+    """Sum the scatterers [R,S] into complex64 gains [R,T], on any device."""
+    width = math.isqrt(symbols - 1) + 1
+    places = torch.arange(width, device=step.device, dtype=torch.int32)
+    coarse = _phasor(phase[:, None] + step[:, None] * places[:, None] * width)
+    fine = _phasor(step[..., None] * places) / math.sqrt(step.shape[1])
+    return (coarse @ fine).flatten(1)[:, :symbols]
+
+
+def _phasor(phase: Tensor) -> Tensor:
+    angle = phase.float() * (2 * math.pi / TURN)
     return torch.complex(angle.cos(), angle.sin())

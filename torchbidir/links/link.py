@@ -158,7 +158,7 @@ def _noise(source: Source, channel: Channel) -> Tensor:
     variance = channel.noise_variance
     if channel.gains.shape[-1] > 1:
         variance = torch.cat([variance, variance[:, -1:]], 1)
-    return source.noise(variance[..., None], *variance.shape, channel.codes.shape[-1])
+    return source.noise(variance, channel.codes.shape[-1])
 
 
 def _receive(channel: Channel, sent: Tensor, noise: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ class RelayUplink(Link):
         checks.flag("shared_gain", self.shared_gain)
 
     def _channel(self, source: Source, codes: Tensor, rate: Tensor, noise: Tensor, symbols: int) -> Channel:
-        shape = (len(codes), self.relays, 2 if self.shared_gain else 1 + self.users)
+        shape = (self.relays, 2 if self.shared_gain else 1 + self.users)
         hops = clarke(source, rate, *shape, symbols=symbols, scatterers=self.scatterers)
         first, second = hops[:, :, 1:].expand(-1, -1, self.users, -1), hops[:, :, 0]
         power = sum(self.user_powers)

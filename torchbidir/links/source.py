@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_WORD = 24  # random bits taken from each draw
+_WORD = 31  # the random bits in an int32 that is never negative
 
 
 @lru_cache(maxsize=64)
@@ -38,16 +38,28 @@ class Source:
     def signs(self, *shape: int) -> Tensor:
         """Draw equally likely ±1."""
         count = math.prod(shape)
-        words = torch.empty(-(-count // _WORD), 1, device=self.device, dtype=torch.int32)
-        places = torch.arange(_WORD, device=self.device, dtype=torch.int32)
-        bits = (words.random_(generator=self._generator) >> places).bitwise_and_(1)
-        return bits.flatten()[:count].view(shape).to(self.real).mul_(-2).add_(1)
+        masks = 1 << torch.arange(_WORD, device=self.device, dtype=torch.int32)
+        bits = (masks[:, None] & self._words(-(-count // _WORD))).flatten()[:count].view(shape)
+        return bits.clamp_max_(1).mul_(2).sub_(1).to(self.real)
 
-    def noise(self, variance: Tensor, *shape: int) -> Tensor:
-        """Draw circular Gaussian noise whose `variance` per complex value broadcasts to `shape`."""
-        parts = torch.randn(*shape, 2, generator=self._generator, device=self.device, dtype=torch.float32)
-        return torch.view_as_complex(parts.to(self.real).mul_((variance / 2).sqrt()[..., None]))
+    def noise(self, variance: Tensor, chips: int) -> Tensor:
+        """Draw circular Gaussian noise [B,T,chips] of `variance` [B,T] per complex chip."""
+        batch, symbols = variance.shape
+        if self.device.type == "cpu":
+            from torchbidir.links import kernels  # loads Numba
+
+            unit = kernels.gaussian(self._words(batch, 2), symbols * chips)
+        else:
+            unit = torch.randn(
+                batch, symbols * chips, generator=self._generator, device=self.device, dtype=torch.complex64
+            )
+        parts = torch.view_as_real(unit.to(self.complex)).view(batch, symbols, 2 * chips)
+        return parts.mul_(variance.sqrt()[..., None]).view(self.complex)
 
     def constant(self, values: tuple[float, ...]) -> Tensor:
         """Return fixed `values` on the device."""
         return constant(values, self.device).to(self.real)
+
+    def _words(self, *shape: int) -> Tensor:
+        """Draw 31 random bits in each int32."""
+        return torch.empty(shape, device=self.device, dtype=torch.int32).random_(generator=self._generator)

@@ -55,8 +55,7 @@ class Uplink(Link):
         return tuple(user * path / sum(profile) for user in self.user_powers for path in profile)
 
     def _channel(self, source: Source, codes: Tensor, rate: Tensor, noise: Tensor, symbols: int) -> Channel:
-        shape = (len(codes), self.users, self.paths)
-        gains = clarke(source, rate, *shape, symbols=symbols, scatterers=self.scatterers)
+        gains = clarke(source, rate, self.users, self.paths, symbols=symbols, scatterers=self.scatterers)
         if set(mean_powers := self.mean_powers()) != {1.0}:
             gains *= source.constant(mean_powers).sqrt().view(self.users, self.paths, 1)
         return Channel(codes, gains.permute(0, 3, 1, 2), noise[:, None].expand(-1, symbols))
