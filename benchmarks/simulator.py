@@ -34,7 +34,7 @@ def direct_sum(link: tb.Uplink, batch: int, symbols: int, device: torch.device, 
 def measure(
     batch: int = 512, symbols: int = 500, chips: int = 16, repeats: int = 7, device: str = "cpu"
 ) -> dict[str, list[float]]:
-    """Return each simulator's speed in every repeat, in symbols a second. They take turns, after a warm-up."""
+    """Return each simulator's speed in every repeat, in symbols a second. They take turns, once warm."""
     link, place = tb.Uplink(users=8, chips=chips), torch.device(device)
     simulators: dict[str, Callable[[], Tensor]] = {
         "torchbidir": lambda: link.sample(batch, symbols, seed=0, device=place).received,

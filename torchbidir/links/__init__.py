@@ -1,7 +1,8 @@
 """Simulated DS-CDMA links: they make packets, and know nothing of receivers."""
 
+from torchbidir.links.channel import Channel
 from torchbidir.links.link import Link
-from torchbidir.links.packets import Channel, Packets
+from torchbidir.links.packets import Packets
 from torchbidir.links.relay import RelayUplink
 from torchbidir.links.uplink import Uplink
 

@@ -33,7 +33,7 @@ def check_codes(codes: str | Tensor, users: int, chips: int) -> None:
 
 
 def draw_codes(source: Source, codes: str | Tensor, batch: int, users: int, chips: int) -> Tensor:
-    """Return complex codes [B,K,N] of unit norm."""
+    """Return codes [B,K,N] of unit norm, which are real unless the user's own are complex."""
     if isinstance(codes, Tensor):
         if codes.dim() == 3 and len(codes) != batch:
             raise ValueError(f"codes are for {len(codes)} packets, but batch is {batch}")
@@ -42,7 +42,7 @@ def draw_codes(source: Source, codes: str | Tensor, batch: int, users: int, chip
         chosen = source.constant(_gold(users, chips)).view(users, chips)
     else:
         chosen = source.signs(batch, users, chips)
-    chosen = chosen.to(source.complex)
+    chosen = chosen.to(source.complex if chosen.is_complex() else source.real)
     return (chosen / torch.linalg.vector_norm(chosen, dim=-1, keepdim=True)).expand(batch, users, chips)
 
 

@@ -10,12 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbidir import checks
+from torchbidir.links.channel import Channel
 from torchbidir.links.codes import check_codes, draw_codes
 from torchbidir.links.modulation import MODULATIONS, check_data, modulate, quadrature
-from torchbidir.links.packets import Channel, Packets
+from torchbidir.links.packets import Packets
 from torchbidir.links.source import Source
 
 DECIBEL_LIMIT = 300  # keeps every power within float32
+_CPU_GROUP = 2**17  # gains worked on at once on a CPU, so that the temporaries stay in its cache
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,24 +87,20 @@ class Link(ABC):
         snr_db = _per_packet("snr_db", self.snr_db, batch, source.device, source.real)
         channel = self._channel(source, codes, rate, 10 ** (-snr_db / 10), symbols)
         noise = _noise(source, channel)
-        sent, data = self._send(source, batch, symbols, data)
+        bits = source.signs(batch, self.users, symbols, *[2] * (self.modulation == "dqpsk"))
+        own, data = modulate(
+            (bits[:, 0] if data is None else data).to(source.device, source.real), self.modulation
+        )
+        # Differential encoding leaves random symbols random, so the interferers' need none.
+        sent = quadrature(bits.to(source.real)) if own.is_complex() else bits
+        sent[:, 0] = own
         received = _receive(channel, sent, noise)
-        signature = pad(codes[:, 0], (0, received.shape[-1] - self.chips))
-        return Packets(received, sent[:, 0].clone(), data, signature, channel)
+        signature = pad(codes[:, 0], (0, channel.shape[2] - self.chips)).to(dtype)
+        return Packets(received, own, data, signature, channel)
 
     @abstractmethod
     def _channel(self, source: Source, codes: Tensor, rate: Tensor, noise: Tensor, symbols: int) -> Channel:
         """Draw the channel, given each packet's fading `rate` [B] and variance of thermal `noise` [B]."""
-
-    def _send(self, source: Source, batch: int, symbols: int, data: Tensor | None) -> tuple[Tensor, Tensor]:
-        """Return every user's symbols [B,K,T] and the desired user's data."""
-        quaternary = self.modulation == "dqpsk"
-        bits = source.signs(batch, self.users, symbols, *[2] * quaternary)
-        own, data = modulate(bits[:, 0].clone() if data is None else data.to(bits), self.modulation)
-        # Differential encoding leaves random symbols random, so the interferers' need none.
-        sent = quadrature(bits) if quaternary else bits
-        sent[:, 0] = own
-        return sent, data
 
     def _keep_levels(self, name: str, count: int, each: str) -> None:
         """Check a setting of one level in dB or `count` of them, and keep several as a tuple."""
@@ -161,13 +159,18 @@ def _noise(source: Source, channel: Channel) -> Tensor:
     return source.noise(variance, channel.codes.shape[-1])
 
 
-def _receive(channel: Channel, sent: Tensor, noise: Tensor) -> Tensor:
-    """Add every user's echoes to the `noise`, in place, and cut the chips into windows [B,T,M]."""
+def _receive(channel: Channel, sent: Tensor, stream: Tensor) -> Tensor:
+    """Add the echoes of the symbols `sent` [B,K,T] to the noise `stream`, and cut it into windows [B,T,M]."""
     chips, paths = channel.codes.shape[-1], channel.gains.shape[-1]
-    faded = (channel.gains.permute(0, 2, 3, 1) * sent[:, :, None]).flatten(1, 2).mT
-    if paths == 1:
-        return noise.baddbmm_(faded, channel.codes)
-    echoes = faded @ channel.delayed_codes().flatten(1, 2)
-    noise[:, :-1] += echoes[..., :chips]
-    noise[:, 1:, : paths - 1] += echoes[..., chips:]
-    return torch.cat([noise[:, :-1], noise[:, 1:, : paths - 1]], -1)
+    codes, gains = channel.delayed_codes().flatten(1, 2).to(stream), channel.gains.permute(0, 2, 3, 1)
+    group = max(1, _CPU_GROUP // gains[0].numel()) if stream.is_cpu else len(stream)
+    for start in range(0, len(stream), group):
+        some = slice(start, start + group)
+        faded = (gains[some] * sent[some, :, None]).flatten(1, 2).mT
+        if paths == 1:
+            stream[some].baddbmm_(faded, codes[some])
+        else:
+            echoes = faded @ codes[some]
+            stream[some, :-1] += echoes[..., :chips]
+            stream[some, 1:, : paths - 1] += echoes[..., chips:]
+    return stream if paths == 1 else torch.cat([stream[:, :-1], stream[:, 1:, : paths - 1]], -1)

@@ -1,31 +1,10 @@
 """What a link returns."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-
-@dataclass(frozen=True)
-class Channel:
-    """The true channel of a batch of packets, which `tb.sinr` and `tb.KnownChannelMMSE` need.
-
-    Attributes:
-        codes: [B,K,N] complex spreading codes of unit norm. User 0 is the desired one.
-        gains: [B,T,K,L] complex gain of each user's paths, amplitudes included. Path l is l chips late.
-        noise_variance: [B,T] per complex chip.
-    """
-
-    codes: Tensor
-    gains: Tensor
-    noise_variance: Tensor
-
-    def delayed_codes(self) -> Tensor:
-        """Return each code as it arrives over each path, [B,K,L,M] with M = N + L − 1."""
-        paths = self.gains.shape[-1]
-        return torch.stack([pad(self.codes, (delay, paths - 1 - delay)) for delay in range(paths)], 2)
+from torchbidir.links.channel import Channel
 
 
 class Packets(NamedTuple):

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchbidir import checks
+from torchbidir.links.channel import Channel
 from torchbidir.links.fading import clarke
 from torchbidir.links.link import Link
-from torchbidir.links.packets import Channel
 from torchbidir.links.source import Source
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class RelayChannel(Channel):
     """An end-to-end channel, with the hops that it is made of.
 
@@ -67,5 +67,10 @@ class RelayUplink(Link):
         # Given the fading, the forwarded noises and the destination's add up to one white Gaussian noise.
         variance = noise[:, None] * (1 + (forwarding * forwarding.conj()).real.sum(1))
         return RelayChannel(
-            codes, gains.mT[..., None], variance, first.permute(0, 3, 1, 2), second.mT, amplification
+            codes,
+            gains.mT[..., None],
+            variance,
+            first_hop=first.permute(0, 3, 1, 2),
+            second_hop=second.mT,
+            amplification=amplification,
         )

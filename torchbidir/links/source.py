@@ -7,8 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_WORD = 31  # the random bits in an int32 that is never negative
-
 
 @lru_cache(maxsize=64)
 def constant(values: tuple[float, ...], device: torch.device) -> Tensor:
@@ -36,11 +34,12 @@ class Source:
         return torch.rand(shape, generator=self._generator, device=self.device, dtype=torch.float32)
 
     def signs(self, *shape: int) -> Tensor:
-        """Draw equally likely ±1."""
+        """Draw equally likely ±1 as int8."""
         count = math.prod(shape)
-        masks = 1 << torch.arange(_WORD, device=self.device, dtype=torch.int32)
-        bits = (masks[:, None] & self._words(-(-count // _WORD))).flatten()[:count].view(shape)
-        return bits.clamp_max_(1).mul_(2).sub_(1).to(self.real)
+        octets = torch.empty(-(-count // 8), device=self.device, dtype=torch.uint8)
+        masks = 1 << torch.arange(8, device=self.device, dtype=torch.uint8)
+        bits = (masks[:, None] & octets.random_(generator=self._generator)).flatten()[:count].view(shape)
+        return bits.clamp_max_(1).view(torch.int8).mul_(2).sub_(1)
 
     def noise(self, variance: Tensor, chips: int) -> Tensor:
         """Draw circular Gaussian noise [B,T,chips] of `variance` [B,T] per complex chip."""
@@ -48,7 +47,8 @@ class Source:
         if self.device.type == "cpu":
             from torchbidir.links import kernels  # loads Numba
 
-            unit = kernels.gaussian(self._words(batch, 2), symbols * chips)
+            keys = torch.empty(batch, 2, device=self.device, dtype=torch.int32)
+            unit = kernels.gaussian(keys.random_(generator=self._generator), symbols * chips)
         else:
             unit = torch.randn(
                 batch, symbols * chips, generator=self._generator, device=self.device, dtype=torch.complex64
@@ -59,7 +59,3 @@ class Source:
     def constant(self, values: tuple[float, ...]) -> Tensor:
         """Return fixed `values` on the device."""
         return constant(values, self.device).to(self.real)
-
-    def _words(self, *shape: int) -> Tensor:
-        """Draw 31 random bits in each int32."""
-        return torch.empty(shape, device=self.device, dtype=torch.int32).random_(generator=self._generator)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchbidir import checks
+from torchbidir.links.channel import Channel
 from torchbidir.links.fading import clarke
 from torchbidir.links.link import Link, powers
-from torchbidir.links.packets import Channel
 from torchbidir.links.source import Source
 
 

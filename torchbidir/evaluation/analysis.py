@@ -1,0 +1,137 @@
+"""The paper's analysis: the channel's correlation factors, and the SINR that they predict for NLMS."""
+
+import math
+from itertools import combinations
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchbidir import checks
+from torchbidir.evaluation.sinr import power
+from torchbidir.links import Channel, Link, RelayUplink, Uplink
+
+
+class Analysis(NamedTuple):
+    """The predicted course of NLMS for B sets of codes. SINRs are linear, over the mean channel powers.
+
+    Attributes:
+        sinr: [B,T] after each symbol's update.
+        optimal_sinr: [B] of the MMSE filter w_o.
+        optimal_filter: [B,M] w_o, scaled like w to unit output power.
+        K: [B,M,M] E[ε·εᴴ] after the last symbol, with ε = w − w_o.
+        G: [B,M,M] E[w_o·εᴴ] after the last symbol.
+    """
+
+    sinr: Tensor
+    optimal_sinr: Tensor
+    optimal_filter: Tensor
+    K: Tensor
+    G: Tensor
+
+
+def correlation_factors(source: Link | Channel, instants: int = 3) -> Tensor:
+    """Return f_n = E[h[i−d]·h*[i−l]] / E|h|² of the desired user for each pair n = (d, l) of instants.
+
+    With three instants these are the paper's f₁, f₂ and f₃, at lags 1, 2 and 1.
+
+    Args:
+        source: a link gives the theory, J₀(2π·rate·(l − d)), squared through a relay: [P], or [B,P] if it
+            has a rate per packet. A `packets.channel` gives the average over its packets and symbols, [P].
+        instants: D, from 2 to 8, which makes P = D(D − 1)/2 pairs.
+
+    >>> import torchbidir as tb
+    >>> tb.correlation_factors(tb.Uplink(fading_rate=0.05))
+    tensor([0.9755, 0.9037, 0.9755], dtype=torch.float64)
+    """
+    lags = [later - earlier for earlier, later in _pairs(instants)]
+    if isinstance(source, Link):
+        rate = torch.as_tensor(source.fading_rate, dtype=torch.float64)
+        hop = torch.special.bessel_j0(torch.stack([2 * math.pi * lag * rate for lag in lags], -1))
+        return hop.square() if isinstance(source, RelayUplink) else hop
+    if not isinstance(source, Channel):
+        raise TypeError(f"source must be a link or `packets.channel`, got {type(source).__name__}")
+    if source.shape[1] < instants:
+        raise ValueError(f"source must have at least {instants} symbols, got {source.shape[1]}")
+    gains = source.gains[:, :, 0]
+    return (
+        torch.stack([(gains[:, lag:] * gains[:, :-lag].conj()).real.mean() for lag in lags])
+        / power(gains).mean()
+    )
+
+
+def analytical_sinr(
+    link: Uplink, codes: Tensor, symbols: int, *, step_size: float = 0.1, instants: int = 3
+) -> Analysis:
+    """Predict the SINR of unweighted NLMS in training, with the "power" constraint, from the signature on.
+
+    With R = R_S + R_I, F_n = f_n·R_S and μ' = μ / tr R, the filter's second moment Q = E[w·wᴴ] follows
+
+        A = I + μ'·Σ(F_n − R),   Q ← A·Q·Aᴴ + μ'²·Σ R·2·tr(Q·(R − F_n)),   SINR = tr(Q·R_S) / tr(Q·R_I)
+
+    and its mean E[w] ← A·E[w]. The paper's K and G split Q around w_o: Q = K + G + Gᴴ + w_o·w_oᴴ.
+
+    Args:
+        link: a single-path uplink.
+        codes: [B,K,N], such as `packets.channel.codes`. The prediction is for each set of them.
+        symbols: T.
+        step_size: μ.
+        instants: D; 2 is the differential receiver.
+
+    >>> import torchbidir as tb
+    >>> link = tb.Uplink(snr_db=15, fading_rate=0.005)
+    >>> analysis = tb.analytical_sinr(link, link.sample(8, symbols=1, seed=0).channel.codes, symbols=300)
+    >>> bool((analysis.sinr[:, -1] > analysis.sinr[:, 0]).all())
+    True
+    """
+    signature, signal, interference = _ensemble(link, codes)
+    total = signal + interference
+    step = checks.number("step_size", step_size, 0) / _trace(total)
+    factors = correlation_factors(link, instants).to(codes.device)
+    identity = torch.eye(link.chips, dtype=total.dtype, device=codes.device)
+    mean, moment, course = signature, signal, []
+    for i in range(checks.integer("symbols", symbols, 1)):
+        if i < instants:  # A pair joins in once both of its symbols have arrived.
+            joined = [factors[..., n, None, None] for n, pair in enumerate(_pairs(instants)) if pair[1] <= i]
+            mismatch = sum((total - factor * signal for factor in joined), torch.zeros_like(total))
+            transition = identity - step * mismatch
+        moment = transition @ moment @ transition.mH + 2 * step**2 * _inner(moment, mismatch) * total
+        output_power = _inner(moment, total)
+        mean, moment = transition @ mean / output_power.sqrt(), moment / output_power
+        course.append((_inner(moment, signal) / _inner(moment, interference)).flatten())
+    optimum = torch.linalg.solve_ex(interference, signature).result
+    optimal_sinr = (signature.mH @ optimum).real.flatten()
+    optimum = optimum / (optimum.mH @ total @ optimum).real.sqrt()
+    cross = optimum @ (mean - optimum).mH
+    error = moment - cross - cross.mH - optimum @ optimum.mH
+    return Analysis(torch.stack(course, 1), optimal_sinr, optimum[..., 0], error, cross)
+
+
+def _pairs(instants: int) -> list[tuple[int, int]]:
+    return list(combinations(range(checks.integer("instants", instants, 2, 8)), 2))
+
+
+def _ensemble(link: Uplink, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the signature [B,M,1], R_S and R_I [B,M,M] at the users' mean powers, in double precision."""
+    if not isinstance(link, Uplink) or link.paths != 1:
+        raise ValueError("link must be a tb.Uplink with paths=1: the analysis covers no other")
+    if checks.tensor("codes", codes).shape[1:] != (link.users, link.chips):
+        raise ValueError(f"codes must be [B,K,N] = [B, {link.users}, {link.chips}], got {list(codes.shape)}")
+    for name in ("snr_db", "fading_rate"):
+        if (count := torch.as_tensor(getattr(link, name)).numel()) not in (1, len(codes)):
+            raise ValueError(f"link.{name} has values for {count} packets, but codes are for {len(codes)}")
+    columns = codes.to(torch.promote_types(codes.dtype, torch.float64)).mT
+    columns = columns / columns.norm(dim=1, keepdim=True) * columns.new_tensor(link.user_powers).sqrt()
+    variance = 10 ** (-torch.as_tensor(link.snr_db, dtype=torch.float64, device=codes.device) / 10)
+    noise = torch.diag_embed(variance[..., None].expand(len(codes), link.chips))
+    signature, others = columns[..., :1], columns[..., 1:]
+    return signature, signature @ signature.mH, others @ others.mH + noise
+
+
+def _trace(matrices: Tensor) -> Tensor:
+    return matrices.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None]
+
+
+def _inner(first: Tensor, second: Tensor) -> Tensor:
+    """Return tr(first·second) of Hermitian matrices, [B,1,1]."""
+    return (first * second.conj()).real.sum((1, 2), keepdim=True)

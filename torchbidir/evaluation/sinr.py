@@ -1,0 +1,69 @@
+"""The instantaneous signal to interference and noise ratio of a receive filter."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchbidir import checks
+from torchbidir.links import Channel
+
+
+def sinr(filters: Tensor, channel: Channel, *, relative: bool = False) -> Tensor:
+    """Return the SINR of each packet at each symbol, [B,T], as a linear ratio.
+
+        SINR[i] = wᴴ·R_S[i]·w / wᴴ·R_I[i]·w
+
+    R_S[i] holds the desired user's symbol i. R_I[i] holds the other users, the intersymbol interference and
+    the noise, forwarded noise included, all over the channel as it is at symbol i. Average the ratios, and
+    then take dB. The result is differentiable, does not depend on a filter's scale, and is 0 for a zero one.
+
+    Args:
+        filters: w at each symbol, [B,T,M], such as `out.history["filter"]`, or one for each packet, [B,M].
+        channel: `packets.channel`, from either link.
+        relative: divide by the instantaneous SNR, ‖H₁[i]·A₁c₁‖²/σ²[i]. SINR/SNR is at most 1.
+
+    >>> import torchbidir as tb
+    >>> packets = tb.Uplink(users=1).sample(4, symbols=50, seed=0)
+    >>> round(tb.sinr(packets.signature, packets.channel, relative=True).mean().item(), 4)
+    1.0
+    """
+    if not isinstance(channel, Channel):
+        raise TypeError(f"channel must be `packets.channel`, got {type(channel).__name__}")
+    batch, _, window = channel.shape
+    if checks.tensor("filters", filters).shape not in (channel.shape, (batch, window)):
+        raise ValueError(
+            f"filters must be [B,T,M] = {list(channel.shape)} or [B,M] for this channel, got {list(filters.shape)}"
+        )
+    if filters.device != channel.gains.device:
+        raise ValueError(
+            f"filters must be on the channel's device, {channel.gains.device}, got {filters.device}"
+        )
+    filters = filters.to(torch.promote_types(filters.dtype, channel.gains.dtype))
+    filters = filters if filters.dim() == 3 else filters[:, None].expand(channel.shape)
+    ratio = partial(_ratio, relative=checks.flag("relative", relative))
+    return channel.piecewise(ratio, window + channel.gains[0, 0].numel(), filters)
+
+
+def power(values: Tensor) -> Tensor:
+    """Return |values|² of a complex tensor, whose gradient, unlike that of `abs`, is finite everywhere."""
+    return values.real.square() + values.imag.square()
+
+
+def _ratio(channel: Channel, filters: Tensor, relative: bool) -> Tensor:
+    # Squaring a filter of any scale stays within range once its largest part is 1.
+    scale = torch.view_as_real(filters.detach().resolve_conj()).abs().amax((2, 3))[..., None]
+    filters = filters * torch.where(scale > 0, scale, 1).reciprocal()
+    passed = torch.cat([_passed(channel, filters, lag) for lag in channel.lags], 2)
+    signal = passed[..., 0]
+    rest = passed[..., 1:].sum(2) + channel.noise_variance * power(filters).sum(2)
+    if relative:
+        rest = rest * power(channel.signatures(users=slice(1))).sum((2, 3)) / channel.noise_variance
+    return signal / torch.where(rest == 0, 1, rest)
+
+
+def _passed(channel: Channel, filters: Tensor, lag: int) -> Tensor:
+    """Return the power that the filters let through of each user's symbol i − `lag`, [B,T,K]."""
+    gains = channel.delayed_gains(lag)
+    responses = filters @ channel.delayed_codes(lag).flatten(1, 2).mH.to(filters)
+    return power((responses.view(gains.shape) * gains.conj()).sum(3))

@@ -1,0 +1,97 @@
+"""The true channel of a batch of packets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+_VALUES_AT_ONCE = {"cpu": 2**18}  # what a cache holds
+_VALUES_AT_ONCE_ELSEWHERE = 2**24
+
+
+@dataclass(frozen=True)
+class Channel:
+    """What `tb.sinr` and `tb.KnownChannelMMSE` know. Slice it like `received`: `channel[:4, 100:200]`.
+
+    Attributes:
+        codes: [B,K,N] spreading codes of unit norm. User 0 is the desired one.
+        gains: [B,T,K,L] complex gain of each path, amplitudes included, for the symbol sent at each time.
+            Path l is l chips late.
+        noise_variance: [B,T] per complex chip.
+        before: [B,1,K,L] gains of the symbol before the first, or None if there was silence.
+        after: the same for the symbol after the last.
+    """
+
+    codes: Tensor
+    gains: Tensor
+    noise_variance: Tensor
+    before: Tensor | None = None
+    after: Tensor | None = None
+
+    @property
+    def paths(self) -> int:
+        """L."""
+        return self.gains.shape[3]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """[B,T,M] of the windows received over it, with M = N + L − 1."""
+        return self.gains.shape[0], self.gains.shape[1], self.codes.shape[2] + self.paths - 1
+
+    @property
+    def lags(self) -> tuple[int, ...]:
+        """The lags of the symbols that reach into a window: its own, and with multipath both neighbours."""
+        return (0,) if self.paths == 1 else (0, 1, -1)
+
+    def __getitem__(self, index: slice | tuple[slice, slice]) -> "Channel":
+        spans = index if isinstance(index, tuple) else (index, slice(None))
+        if (
+            len(spans) != 2
+            or not all(isinstance(span, slice) for span in spans)
+            or spans[1].step not in (None, 1)
+        ):
+            raise TypeError(
+                f"index a channel with a slice of packets and one of successive symbols, got {index}"
+            )
+        packets, symbols = spans
+        start, stop, _ = symbols.indices(self.shape[1])
+        before = self.gains[:, start - 1 : start] if start else self.before
+        after = self.gains[:, stop : stop + 1] if stop < self.shape[1] else self.after
+        edges = (None if edge is None else edge[packets] for edge in (before, after))
+        return Channel(self.codes[packets], self.gains[spans], self.noise_variance[spans], *edges)
+
+    def delayed_codes(self, lag: int = 0) -> Tensor:
+        """Return the part of symbol i − `lag`'s codes that each path puts in window i, [B,K,L,M]."""
+        starts = (delay - lag * self.codes.shape[2] for delay in range(self.paths))
+        return torch.stack([pad(self.codes, (start, self.paths - 1 - start)) for start in starts], 2)
+
+    def delayed_gains(self, lag: int = 0) -> Tensor:
+        """Return the gains of symbol i − `lag` at each i, [B,T,K,L], for a lag in `lags`."""
+        if lag == 0:
+            return self.gains
+        edge = self.before if lag == 1 else self.after
+        edge = torch.zeros_like(self.gains[:, :1]) if edge is None else edge
+        return torch.cat([edge, self.gains[:, :-1]] if lag == 1 else [self.gains[:, 1:], edge], 1)
+
+    def signatures(self, lag: int = 0, users: slice = slice(None)) -> Tensor:
+        """Return what each user's symbol i − `lag` adds to window i if it is +1, [B,T,K,M]."""
+        gains = self.delayed_gains(lag)[:, :, users]
+        return torch.einsum("btkl,bklm->btkm", gains, self.delayed_codes(lag)[:, users].to(gains))
+
+    def piecewise(self, function: Callable[..., Tensor], cost: int, *tensors: Tensor) -> Tensor:
+        """Return `function(channel, *tensors)` [B,T,…], computed in pieces so that memory stays bounded.
+
+        `tensors` are [B,T,…] too, and `cost` is about how many values `function` holds for each symbol.
+        """
+        batch, symbols, _ = self.shape
+        length = max(1, _VALUES_AT_ONCE.get(self.gains.device.type, _VALUES_AT_ONCE_ELSEWHERE) // cost)
+        group = max(1, length // symbols)
+        pieces = [
+            (slice(first, first + group), slice(start, start + length))
+            for first in range(0, batch, group)
+            for start in range(0, symbols, length)
+        ]
+        results = [function(self[piece], *(tensor[piece] for tensor in tensors)) for piece in pieces]
+        return torch.cat([result.flatten(0, 1) for result in results]).unflatten(0, (batch, symbols))
