@@ -10,19 +10,21 @@ _HOMES = {
     "links": ("Packets", "RelayUplink", "Uplink"),
     "receivers": (
         "BidirectionalCG", "BidirectionalNLMS", "BidirectionalRLS", "Controller", "ConventionalCG",
-        "ConventionalNLMS", "ConventionalRLS", "MatchedFilter", "Mixing", "Predictive", "Receiver",
-        "Schedule", "State", "Switching", "Weighting",
+        "ConventionalNLMS", "ConventionalRLS", "Hyperparameter", "MatchedFilter", "Mixing", "Predictive",
+        "Receiver", "Schedule", "State", "Switching", "Weighting",
     ),
     "receivers.mmse": ("KnownChannelMMSE",),
     "evaluation.metrics": ("ber",),
     "evaluation.losses": ("cross_entropy", "soft_ber"),
     "evaluation.sinr": ("sinr",),
-    "evaluation.analysis": ("analytical_sinr",),
-    "evaluation.sweep": ("simulate",),
+    "evaluation.analysis": ("analytical_sinr", "correlation_factors"),
+    "io.simulation": ("simulate",),
     "io.receiver_file": ("load", "save"),
     "io.presets": ("preset",),
     "io.recordings": ("read_recording",),
 }  # fmt: skip
+
+__all__ = sorted(name for names in _HOMES.values() for name in names)
 
 
 def __getattr__(name: str) -> Any:
@@ -30,3 +32,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(import_module(f"{__name__}.{home}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

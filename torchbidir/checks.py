@@ -1,11 +1,14 @@
 """Argument checks whose errors name the argument and what was expected."""
 
 import math
+import reprlib
 from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 
@@ -25,6 +28,19 @@ def number(name: str, value: Any, low: float, high: float = math.inf) -> float:
     if not (low <= float(value) <= high and math.isfinite(value)):
         raise ValueError(f"{name} must be a finite number {span(low, high)}, got {value}")
     return float(value)
+
+
+def real_numbers(name: str, value: Any) -> Tensor:
+    """Return a number, nested lists, an array or a tensor as a new double-precision tensor on the CPU."""
+    if isinstance(value, Tensor):
+        value = value.tolist()
+    try:
+        array = np.array(value)
+    except (ValueError, RuntimeError, TypeError):
+        array = np.array(None)
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be a real number or an array of them, got {reprlib.repr(value)}")
+    return torch.from_numpy(array.astype(np.float64))
 
 
 def flag(name: str, value: Any) -> bool:

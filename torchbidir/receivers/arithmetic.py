@@ -1,0 +1,55 @@
+"""Complex arithmetic whose values and gradients stay finite at zero. NaN passes through, to be seen."""
+
+import torch
+from torch import Tensor
+
+from ..engines.constants import FLOOR_EXPONENT
+
+
+def floor(like: Tensor) -> float:
+    """The energy that counts as zero in the precision of `like`: 4e-31 in single, 8e-247 in double."""
+    return torch.finfo(like.dtype).tiny ** FLOOR_EXPONENT
+
+
+def squared(x: Tensor) -> Tensor:
+    """|x|², element by element."""
+    return x.real.square() + x.imag.square()
+
+
+def energy(x: Tensor) -> Tensor:
+    """‖x‖² over the last axis."""
+    return squared(x).sum(-1)
+
+
+def inner(a: Tensor, b: Tensor) -> Tensor:
+    """aᴴb over the last axis."""
+    return (a.conj() * b).sum(-1)
+
+
+def ratio(numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """The quotient, or 0 where the non-negative denominator is as good as zero."""
+    zero = denominator <= floor(denominator)
+    return divide(~zero, numerator, denominator)
+
+
+def divide(wanted: Tensor, numerator: Tensor | float, denominator: Tensor) -> Tensor:
+    """The quotient where `wanted`, else 0, with no gradient from the rest."""
+    # `1 / x` is a reciprocal, whose gradient squares the result and overflows.
+    return torch.where(wanted, torch.div(numerator, torch.where(wanted, denominator, 1)), 0)
+
+
+def root(x: Tensor) -> Tensor:
+    """√x, or 0 where x is as good as zero."""
+    zero = x <= floor(x)
+    return torch.where(zero, 0, torch.where(zero, 1, x).sqrt())
+
+
+def unit_scale(x: Tensor) -> Tensor:
+    """The factor [..., 1] that gives x unit norm over its last axis, or 1 where x is as good as zero."""
+    size = energy(x)
+    return torch.div(1, torch.where(size <= floor(size), 1, size).sqrt())[..., None]
+
+
+def push(newest: Tensor, window: Tensor) -> Tensor:
+    """Put `newest` [B, ...] before `window` [B, n, ...]."""
+    return torch.cat([newest[:, None], window], 1)

@@ -1,0 +1,107 @@
+"""The receivers that the bidirectional ones are compared with."""
+
+from torch import Tensor
+
+from ..engines.plan import FREE, NLMS, Plan
+from .cg import BidirectionalCG
+from .detection import Predictive
+from .hyperparameters import Value
+from .least_squares import REGULARIZATION
+from .nlms import BidirectionalNLMS
+from .pairs import Pairs
+from .receiver import Receiver
+from .rls import BidirectionalRLS
+from .state import State
+from .step import Values
+
+
+class MatchedFilter(Receiver):
+    """The signature as a fixed filter, y = cᴴr, with differential detection.
+
+    >>> import torchbidir as tb
+    >>> packets = tb.Uplink(users=1, snr_db=30).sample(8, symbols=200, seed=0)
+    >>> out = tb.MatchedFilter()(packets.received, signature=packets.signature)
+    >>> bool(tb.ber(out.soft[:, 1:], packets.data[:, 1:]) < 0.01)
+    True
+    """
+
+    def __init__(
+        self, *, detector: Predictive | None = None, modulation: str = "dbpsk", engine: str = "auto"
+    ) -> None:
+        super().__init__(instants=2, detector=detector, modulation=modulation, engine=engine)
+
+    def start(self, first: Tensor, signature: Tensor | None, values: Values) -> State:
+        if signature is None:
+            raise ValueError("signature is needed by a matched filter: pass the wanted user's code")
+        state = super().start(first, signature, values)
+        return state.replace(anchor=state.filter)
+
+    def update(self, state: State, pairs: Pairs, weights: Tensor, values: Values) -> State:
+        return state
+
+    def _kernel(self, chips: int, tracked: bool) -> Plan:
+        return Plan(NLMS, chips, self.instants, FREE)
+
+
+class ConventionalNLMS(BidirectionalNLMS):
+    """NLMS on plain BPSK: w ← w + (μ/M)·r·(s − wᴴr)*, with M the running mean of ‖r‖².
+
+    Args:
+        step_size: μ, from 1e-6 to 1e3.
+        power_forgetting: λ_M, from 0 to 1. With 0, M is ‖r‖² itself.
+
+    >>> import torchbidir as tb
+    >>> packets = tb.Uplink(modulation="bpsk", fading_rate=0).sample(8, symbols=200, seed=0)
+    >>> tb.ConventionalNLMS()(packets.received, packets.symbols[:, :150]).data.shape
+    torch.Size([8, 200])
+    """
+
+    differential = False
+
+    def __init__(
+        self, step_size: Value = 0.1, power_forgetting: Value = 0.99, *, engine: str = "auto"
+    ) -> None:
+        super().__init__(step_size, "anchor", power_forgetting, instants=1, modulation="bpsk", engine=engine)
+
+
+class ConventionalCG(BidirectionalCG):
+    """Conjugate gradient on plain BPSK: S ← λ·S + r·rᴴ, t ← λ·t + s*·r, and a few steps on S·w = t.
+
+    The arguments are those of `BidirectionalCG`.
+
+    >>> import torchbidir as tb
+    >>> packets = tb.Uplink(modulation="bpsk", fading_rate=0).sample(8, symbols=200, seed=0)
+    >>> tb.ConventionalCG()(packets.received, packets.symbols[:, :150]).data.shape
+    torch.Size([8, 200])
+    """
+
+    differential = False
+
+    def __init__(
+        self,
+        forgetting: Value = 0.99,
+        iterations: int = 5,
+        regularization: Value = REGULARIZATION,
+        *,
+        engine: str = "auto",
+    ) -> None:
+        super().__init__(forgetting, iterations, regularization, instants=1, modulation="bpsk", engine=engine)
+
+
+class ConventionalRLS(BidirectionalRLS):
+    """RLS on plain BPSK: S ← λ·S + r·rᴴ, t ← λ·t + s*·r and w = S⁻¹t.
+
+    The arguments are those of `BidirectionalRLS`.
+
+    >>> import torchbidir as tb
+    >>> packets = tb.Uplink(modulation="bpsk", fading_rate=0).sample(8, symbols=200, seed=0)
+    >>> tb.ConventionalRLS()(packets.received, packets.symbols[:, :150]).data.shape
+    torch.Size([8, 200])
+    """
+
+    differential = False
+
+    def __init__(
+        self, forgetting: Value = 0.99, regularization: Value = REGULARIZATION, *, engine: str = "auto"
+    ) -> None:
+        super().__init__(forgetting, regularization, instants=1, modulation="bpsk", engine=engine)

@@ -1,0 +1,102 @@
+"""The conjugate-gradient update."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..engines.constants import CONVERGED_EXPONENT
+from ..engines.plan import CG, FREE, UNIT_NORM, Plan
+from .arithmetic import divide, energy, floor, inner, ratio
+from .hyperparameters import Hyperparameter, Value
+from .least_squares import REGULARIZATION, Equations, LeastSquares, times
+from .state import State
+from .step import Values
+
+
+class BidirectionalCG(LeastSquares):
+    """Bidirectional least squares by a few conjugate-gradient steps from the last filter, in O(j·M²) a symbol.
+
+    S[i] = λ·S[i−1] + r₀r₀ᴴ, t_n ← λ·t_n + s_d·s_l·r_d·y_l*, R = Σ ρ_n·S[i−d] and t = Σ ρ_n·t_n. After the
+    steps on R·w = t, w is scaled to unit norm and every t_n with it.
+
+    Args:
+        forgetting: λ, from 0.01 to 1.
+        iterations: j_max, the steps a symbol.
+        regularization: δ, from 1e-6 to 1e6. S starts at δ·I times the first symbol's power per chip.
+        unfolded: Give each iteration learnable factors on its step α and its direction β.
+        step_factors, direction_factors: Their values, j_max and j_max − 1 numbers. Ones are plain CG.
+        **options: `instants`, `weighting`, `symmetric`, `detector`, `modulation` and `engine`: see `Receiver`.
+
+    >>> import torchbidir as tb
+    >>> packets = tb.Uplink(snr_db=20, fading_rate=0.01).sample(32, symbols=400, seed=0)
+    >>> receiver = tb.BidirectionalCG(forgetting=0.99, iterations=5, weighting=tb.Mixing())
+    >>> out = receiver(packets.received, packets.symbols[:, :150], signature=packets.signature)
+    >>> bool(tb.ber(out.soft[:, 150:], packets.data[:, 150:]) < 0.02)
+    True
+    """
+
+    def __init__(
+        self,
+        forgetting: Value = 0.99,
+        iterations: int = 5,
+        regularization: Value = REGULARIZATION,
+        *,
+        unfolded: bool = False,
+        step_factors: Value | None = None,
+        direction_factors: Value | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(forgetting, regularization, **options)
+        self.iterations = checks.integer("iterations", iterations, 1, 1024)
+        self.unfolded = checks.flag("unfolded", unfolded)
+        self.step_factors = self._factors("step_factors", step_factors, iterations)
+        self.direction_factors = self._factors("direction_factors", direction_factors, iterations - 1)
+
+    def _factors(self, name: str, value: Value | None, count: int) -> Hyperparameter | None:
+        if self.unfolded and count:
+            # Beyond twice the exact step, the cost along a direction rises.
+            return Hyperparameter(name, [1.0] * count if value is None else value, 0, 2, size=count)
+        if value is not None:
+            raise ValueError(f"{name} needs unfolded=True" + ("" if count else " and at least 2 iterations"))
+        return None
+
+    def solve(self, state: State, equations: Equations, values: Values) -> Tensor:
+        # Dividing by tr S keeps dᴴRd, of sixth order in the input, within single precision.
+        scale = ratio(1, state.power)[:, None]
+        gain, gains, target = (
+            scale * equations.gain[:, None],
+            scale * equations.gains,
+            scale * equations.target,
+        )
+
+        def product(vector: Tensor) -> Tensor:
+            along_rows = gains * inner(equations.rows, vector[:, None])
+            return gain * times(state.correlation, vector) + (along_rows[..., None] * equations.rows).sum(1)
+
+        eps = torch.finfo(target.dtype).eps
+        converged = eps**CONVERGED_EXPONENT * energy(target)
+        w = state.filter
+        direction = residual = target - product(w)
+        for j in range(self.iterations):
+            image = product(direction)
+            curvature, remaining = inner(direction, image).real, energy(residual)
+            active = (remaining > converged) & (curvature > eps * remaining + floor(remaining))
+            alpha = divide(active, inner(direction, residual).real, curvature)
+            if self.unfolded:
+                alpha = alpha * values["step_factors"][:, j]
+            w = w + alpha[:, None] * direction
+            if j + 1 < self.iterations:
+                residual = residual - alpha[:, None] * image
+                beta = divide(active, -inner(residual, image).real, curvature)
+                if self.unfolded:
+                    beta = beta * values["direction_factors"][:, j]
+                direction = residual + beta[:, None] * direction
+        return w
+
+    def _kernel(self, chips: int, tracked: bool) -> Plan:
+        constraint = UNIT_NORM if self.differential else FREE
+        return Plan(
+            CG, chips, self.instants, constraint, iterations=self.iterations, unfolded=int(self.unfolded)
+        )

@@ -1,0 +1,80 @@
+"""The base of everything that a receiver is built from: it can say how it was built."""
+
+import copy
+import inspect
+from typing import Any, ClassVar, Self
+
+from torch import Tensor, nn
+
+# Overriding these leaves the recursion as it is, so a fused kernel still computes the right thing.
+_OUTSIDE_THE_STEP = ("__init__", "forward", "init", "start", "values", "settings", "setting", "extra_repr")
+
+
+class Component(nn.Module):
+    """A module that keeps each constructor argument as an attribute of the same name.
+
+    That is all that it takes to be copied with changes, swept, tuned and saved.
+    """
+
+    registry: ClassVar[dict[str, type["Component"]]] = {}
+    """Every subclass defined in this process, by name: the only classes that a file may name."""
+
+    customized: ClassVar[bool] = False
+    """Whether a class outside this package has replaced part of the step."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        taken = Component.registry.get(cls.__name__)
+        if taken is None or not _is_ours(taken):
+            Component.registry[cls.__name__] = cls
+        ours = {name for base in cls.__mro__ if _is_ours(base) for name in vars(base)}
+        cls.customized = any(
+            name in ours and name not in _OUTSIDE_THE_STEP and not name.startswith("__")
+            for base in cls.__mro__[: cls.__mro__.index(Component)]
+            if not _is_ours(base)
+            for name in vars(base).keys() - {"customized"}
+        )
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments with today's values, so that `type(c)(**c.settings())` rebuilds c."""
+        return {name: self.setting(name) for name in _argument_names(type(self))}
+
+    def setting(self, name: str) -> Any:
+        """Today's value of the constructor's argument `name`."""
+        if not hasattr(self, name):
+            raise TypeError(f"{type(self).__name__} must keep its argument {name} as self.{name}")
+        value = getattr(self, name)
+        if isinstance(value, Tensor):
+            return value.tolist()
+        return value.as_setting() if hasattr(value, "as_setting") else value
+
+    def replace(self, **changes: Any) -> Self:
+        """An independent copy with some settings changed, on the same device and frozen alike."""
+        kept = {name: value for name, value in self.settings().items() if name not in changes}
+        twin = type(self)(**copy.deepcopy(kept), **changes)
+        mine = dict(self.named_parameters())
+        for name, parameter in twin.named_parameters():
+            if name in mine and name.partition(".")[0] not in changes:
+                parameter.requires_grad_(mine[name].requires_grad)
+        held = next(iter([*mine.values(), *self.buffers()]), None)
+        return twin if held is None else twin.to(held.device)
+
+    def extra_repr(self) -> str:
+        names = [name for name in _argument_names(type(self)) if name in vars(self)]
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+
+def _is_ours(cls: type) -> bool:
+    return cls.__module__.startswith(f"{__package__}.")
+
+
+def _argument_names(cls: type) -> list[str]:
+    """The named arguments of the constructor, and of its parents' for as long as it passes `**kwargs` on."""
+    names: list[str] = []
+    for base in cls.__mro__[: cls.__mro__.index(Component)]:
+        if "__init__" in vars(base):
+            _, *arguments = inspect.signature(vars(base)["__init__"]).parameters.values()
+            names += [a.name for a in arguments if a.kind not in (a.VAR_POSITIONAL, a.VAR_KEYWORD)]
+            if all(a.kind != a.VAR_KEYWORD for a in arguments):
+                break
+    return list(dict.fromkeys(names))

@@ -1,0 +1,107 @@
+"""From filter outputs to a decision and a soft value."""
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..engines.constants import RESIDUAL_FORGETTING, SOFT_LIMIT
+from .arithmetic import divide, squared, unit_scale
+from .component import Component
+from .hyperparameters import Hyperparameter, Value
+from .sources import MAX_SYMBOLS_REMEMBERED
+from .state import decide
+
+
+class Predictive(Component):
+    """Decision-feedback detection: compare y₀ with a prediction from several earlier outputs.
+
+    The reference y₁ of plain differential detection becomes Σ_k p_k·s₁·s_k*·y_k, k = 1…order, which removes
+    most of the error floor in fast fading. Until `order` symbols in a row are known, it is y₁.
+
+    Args:
+        order: The number of taps, from 1 to 16.
+        taps: p, real and learnable. The default (1, 0, …) is the plain detector.
+        adaptive: Fit the taps to each packet, so that neither the fading rate nor the SNR need be known. Every
+            `interval` symbols they become the least-squares predictor of the last `memory` channel estimates
+            u = s*·y: they minimise Σ|u[i] − Σ_k p_k·u[i − k]|² / Σ|u|² + shrinkage·‖p − taps‖².
+        shrinkage: How strongly fitted taps are drawn towards `taps`, from 1e-5 to 1e3.
+        interval, memory: In symbols.
+
+    >>> import torchbidir as tb
+    >>> receiver = tb.BidirectionalCG(symmetric=True, detector=tb.Predictive(6, adaptive=True))
+    >>> packets = tb.Uplink(snr_db=30, fading_rate=0.05).sample(4, symbols=100, seed=0)
+    >>> receiver(packets.received, packets.symbols[:, :50], signature=packets.signature).soft.shape
+    torch.Size([4, 100])
+    """
+
+    def __init__(
+        self,
+        order: int = 4,
+        taps: Value | None = None,
+        *,
+        adaptive: bool = False,
+        shrinkage: Value = 1e-4,
+        interval: int = 25,
+        memory: int = 150,
+    ) -> None:
+        super().__init__()
+        self.order = checks.integer("order", order, 1, 16)
+        taps = [1.0] + [0.0] * (order - 1) if taps is None else taps
+        self.taps = Hyperparameter("taps", taps, -1e3, 1e3, "linear", size=order)
+        self.adaptive = checks.flag("adaptive", adaptive)
+        pull = Hyperparameter("shrinkage", shrinkage, 1e-5, 1e3, "log")
+        # Fixed taps do not use it, and a parameter with no gradient would stall DistributedDataParallel.
+        self.shrinkage = pull if adaptive else pull.as_setting()
+        self.interval = checks.integer("interval", interval, 1, MAX_SYMBOLS_REMEMBERED)
+        self.memory = checks.integer("memory", memory, order + 1, MAX_SYMBOLS_REMEMBERED)
+
+    def reference(self, outputs: Tensor, symbols: Tensor, taps: Tensor) -> Tensor:
+        """What y₀ is compared with, from y₁, y₂, … and s₁, s₂, … [B, order or more]."""
+        outputs, symbols = outputs[:, : self.order], symbols[:, : self.order]
+        prediction = symbols[:, 0] * (taps * symbols.conj() * outputs).sum(1)
+        return torch.where((symbols != 0).all(1), prediction, outputs[:, 0])
+
+    def fit(self, channel: Tensor, taps: Tensor, shrinkage: Tensor) -> Tensor:
+        """The taps [B, t, order] for `channel` [B, memory], given `taps` [B, t, order] and `shrinkage` [B, t].
+
+        The axes B and t of the last two may be 1.
+        """
+        rows = self.memory - self.order
+        channel = channel * unit_scale(channel)
+        # A row that reaches into silence or before the stream would count as a sudden change of channel.
+        gaps = torch.nn.functional.pad((channel == 0).cumsum(1), (1, 0))
+        whole = gaps[:, self.order + 1 :] == gaps[:, :rows]
+        delayed = torch.stack([channel[:, self.order - k :][:, :rows] for k in range(self.order + 1)], 1)
+        delayed = torch.view_as_real(delayed).flatten(2) * whole.repeat_interleave(2, 1)[:, None]
+        gram = (delayed @ delayed.mT)[:, None]
+        identity = torch.eye(self.order, dtype=gram.dtype, device=gram.device)
+        matrix = gram[..., 1:, 1:] + shrinkage[..., None, None] * identity
+        vector = gram[..., 1:, 0] + shrinkage[..., None] * taps
+        matrix = matrix.expand(*vector.shape, self.order)
+        return torch.linalg.solve_ex(matrix, vector[..., None]).result[..., 0]
+
+
+def compare(
+    output: Tensor, reference: Tensor, valid: Tensor, residual: Tensor, count: Tensor, quadrature: bool
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Decide by how much `output` [B] has turned from `reference` [B], where `valid`.
+
+    Returns the soft output 4z / mean|y₀ − a·reference|², the decided turn a, and the new running sum and count
+    behind that mean. With `quadrature` there are four turns, and the soft output is [B, 2].
+    """
+    product = valid * output * reference.conj()
+    if quadrature:
+        metric = torch.view_as_real(product * (0.5 + 0.5j))
+        turn = torch.view_as_complex(decide(metric)) * (0.5 - 0.5j)
+    else:
+        metric = product.real[:, None]
+        turn = decide(product.real)
+    residual = torch.where(
+        valid, RESIDUAL_FORGETTING * residual + squared(output - turn * reference), residual
+    )
+    count = torch.where(valid, RESIDUAL_FORGETTING * count + 1, count).detach()
+
+    evidence, noise = 4 * count[:, None] * metric, residual[:, None]
+    certain = evidence.abs() >= SOFT_LIMIT * noise
+    soft = torch.where(certain, SOFT_LIMIT * evidence.detach().sign(), divide(~certain, evidence, noise))
+    return soft if quadrature else soft[:, 0], turn, residual, count

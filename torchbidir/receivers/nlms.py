@@ -1,0 +1,90 @@
+"""The normalised least-mean-squares update."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..engines.constants import ANCHOR_FORGETTING, RUNAWAY, SURGE
+from ..engines.plan import ANCHORED, FREE, NLMS, TRACKED, UNIT_NORM, Plan
+from .arithmetic import energy, inner, ratio, unit_scale
+from .hyperparameters import Hyperparameter, Value
+from .pairs import Pairs
+from .receiver import Receiver
+from .state import State
+from .step import Values
+
+
+class BidirectionalNLMS(Receiver):
+    """Bidirectional NLMS, in O(D·M) a symbol.
+
+    M ← λ_M·M + (1 − λ_M)·‖r₀‖², g = Σ ρ_n·s_l·r_d·e_n*, w ← w + (μ/M)·g, and then the constraint.
+
+    Args:
+        step_size: μ, from 1e-6 to 1e3.
+        constraint: What keeps w from shrinking to 0. "anchor" removes from g its part along the signature,
+            or along a tracked one if none is given. "power" is the paper's: it rescales w, and drifts off the
+            wanted user after some thousands of symbols.
+        power_forgetting: λ_M, from 0 to 1.
+        **options: `instants`, `weighting`, `symmetric`, `detector`, `modulation` and `engine`: see `Receiver`.
+
+    >>> import torchbidir as tb
+    >>> packets = tb.Uplink(snr_db=20, fading_rate=0.01).sample(32, symbols=400, seed=0)
+    >>> receiver = tb.BidirectionalNLMS(step_size=0.3, weighting=tb.Mixing())
+    >>> out = receiver(packets.received, packets.symbols[:, :150], signature=packets.signature)
+    >>> bool(tb.ber(out.soft[:, 150:], packets.data[:, 150:]) < 0.03)
+    True
+    """
+
+    def __init__(
+        self,
+        step_size: Value = 0.1,
+        constraint: str = "anchor",
+        power_forgetting: Value = 0.99,
+        **options: Any,
+    ) -> None:
+        super().__init__(**options)
+        self.step_size = Hyperparameter("step_size", step_size, 1e-6, 1e3, "log")
+        self.constraint = checks.choice("constraint", constraint, ("anchor", "power"))
+        self.power_forgetting = Hyperparameter("power_forgetting", power_forgetting, 0, 1)
+
+    def start(self, first: Tensor, signature: Tensor | None, values: Values) -> State:
+        state = super().start(first, signature, values)
+        return state.replace(anchor=state.filter)
+
+    def update(self, state: State, pairs: Pairs, weights: Tensor, values: Values) -> State:
+        constraint = self._constraint(state.tracked)
+        forgetting = torch.where(pairs.heard, values["power_forgetting"], 1)
+        power = forgetting * state.power + (1 - forgetting) * pairs.energy
+        level = torch.where(power < pairs.energy / SURGE, pairs.energy / SURGE, power)[:, None]
+        change = values["step_size"][:, None] * ratio(pairs.descent(weights), level)
+
+        anchor = state.anchor
+        if constraint == TRACKED:
+            keep = torch.where(pairs.present[:, :1], ANCHOR_FORGETTING * anchor, anchor)
+            anchor = keep + ratio(_sighting(pairs), level)
+        if constraint in (ANCHORED, TRACKED):
+            change = change - anchor * ratio(inner(anchor, change), energy(anchor))[:, None]
+
+        w = state.filter + change
+        if constraint in (TRACKED, UNIT_NORM):
+            w = w * unit_scale(w)
+        else:
+            w = torch.where((energy(w) > RUNAWAY * energy(anchor))[:, None], anchor, w)
+        return state.replace(filter=w, power=power, anchor=anchor)
+
+    def _constraint(self, tracked: bool) -> int:
+        if not self.differential:
+            return FREE
+        return UNIT_NORM if self.constraint == "power" else TRACKED if tracked else ANCHORED
+
+    def _kernel(self, chips: int, tracked: bool) -> Plan:
+        return Plan(NLMS, chips, self.instants, self._constraint(tracked))
+
+
+def _sighting(pairs: Pairs) -> Tensor:
+    """s₀·s₁·(r₀·y₁* + r₁·y₀*)/2, whose mean lies along the wanted user's signature."""
+    turn = pairs.turns[:, :1]
+    newer, older = pairs.received[:, 0], pairs.received[:, 1]
+    return (newer * (turn * pairs.far[:, :1]).conj() + older * turn * pairs.near[:, :1].conj()) / 2

@@ -1,0 +1,66 @@
+"""The exact least-squares update, from one tracked inverse."""
+
+import torch
+from torch import Tensor
+
+from ..engines.constants import WIND_UP
+from ..engines.plan import FREE, RLS, UNIT_NORM, Plan
+from .arithmetic import divide, floor, inner, ratio
+from .least_squares import Equations, LeastSquares, outer, times
+from .state import State
+from .step import Values
+
+
+class BidirectionalRLS(LeastSquares):
+    """Bidirectional least squares solved exactly, in O(D·M²) a symbol.
+
+    It has the R and t of `BidirectionalCG`. R is a multiple of one delayed S plus at most D − 1 rank-one
+    terms, so S⁻¹ is tracked and the Sherman–Morrison formula adds those terms.
+
+    Args:
+        forgetting: λ, from 0.01 to 1.
+        regularization: δ, from 1e-6 to 1e6. S starts at δ·I times the first symbol's power per chip.
+        **options: `instants`, `weighting`, `symmetric`, `detector`, `modulation` and `engine`: see `Receiver`.
+
+    >>> import torchbidir as tb
+    >>> packets = tb.Uplink(snr_db=20, fading_rate=0.01).sample(32, symbols=400, seed=0)
+    >>> out = tb.BidirectionalRLS()(packets.received, packets.symbols[:, :150], signature=packets.signature)
+    >>> bool(tb.ber(out.soft[:, 150:], packets.data[:, 150:]) < 0.02)
+    True
+    """
+
+    def solve(self, state: State, equations: Equations, values: Values) -> Tensor:
+        gain = equations.gain[:, None]
+        terms: list[tuple[Tensor, Tensor]] = []
+
+        def divided(vector: Tensor) -> Tensor:
+            """`vector` times the inverse of S plus the rank-one terms so far."""
+            result = times(state.correlation, vector)
+            for row, correction in terms:
+                result = result - inner(row, result)[:, None] * correction
+            return result
+
+        for row, share in zip(equations.rows.unbind(1), ratio(equations.gains, gain).unbind(1), strict=True):
+            image = divided(row)
+            size = inner(row, image).real
+            terms.append((row, divide(size > 0, share, 1 + share * size)[:, None] * image))
+        return torch.where(gain <= floor(gain), state.filter, divided(ratio(equations.target, gain)))
+
+    def _diagonal(self, loading: Tensor) -> Tensor:
+        return ratio(1, loading)
+
+    def _decays(self, state: State, decays: Tensor) -> Tensor:
+        # Forgetting inflates S⁻¹ without bound along directions that the input does not excite.
+        diagonal = state.correlation.diagonal(dim1=1, dim2=2).real
+        limit = WIND_UP * diagonal.shape[1] / torch.finfo(diagonal.dtype).eps
+        return torch.where((diagonal.abs().sum(1) * state.power > limit)[:, None], 1, decays)
+
+    def _absorb(self, matrix: Tensor, row: Tensor, decay: Tensor) -> Tensor:
+        image = times(matrix, row)
+        size = inner(row, image).real
+        return (matrix - divide(size > 0, 1, decay + size)[:, None, None] * outer(image)) / decay[
+            :, None, None
+        ]
+
+    def _kernel(self, chips: int, tracked: bool) -> Plan:
+        return Plan(RLS, chips, self.instants, UNIT_NORM if self.differential else FREE)

@@ -1,0 +1,143 @@
+"""How much each pair counts in the update."""
+
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from .. import checks
+from ..engines.constants import GATE_REACH, GATE_SLOPE
+from .arithmetic import push, ratio, root, squared
+from .component import Component
+from .hyperparameters import Hyperparameter, Value
+from .pairs import Pairs
+from .state import State
+
+
+class Weighting(Component):
+    """The base of weightings. A subclass overrides `weigh`, and `start` if it keeps anything in the state.
+
+    >>> import torchbidir as tb
+    >>> class Smallest(tb.Weighting):
+    ...     def weigh(self, state, pairs, values):
+    ...         size = pairs.errors.abs()
+    ...         return (size == size.amin(1, keepdim=True)).to(size.dtype), state
+    >>> receiver = tb.BidirectionalNLMS(weighting=Smallest())
+    >>> receiver(tb.Uplink().sample(2, symbols=20, seed=0).received).soft.shape
+    torch.Size([2, 20])
+    """
+
+    def for_pairs(self, count: int) -> Self:
+        """This weighting, ready for a receiver with `count` pairs."""
+        return self
+
+    def start(self, state: State, count: int, values: dict[str, Tensor]) -> State:
+        """Add this weighting's part to a new state. `values` holds its `at_start` hyperparameters."""
+        return state
+
+    def weigh(self, state: State, pairs: Pairs, values: dict[str, Tensor]) -> tuple[Tensor, State]:
+        """Return ρ [B, P] and the new state. `values` holds this weighting's hyperparameters, [B or 1]."""
+        raise NotImplementedError(f"{type(self).__name__} must define weigh(state, pairs, values)")
+
+
+class Mixing(Weighting):
+    """Weights that sum to 1 and favour the pairs with small errors.
+
+    ρ_n ← λ_e·ρ_n + (1 − λ_e)·(e_T − |e_n|) / ((P − 1)·e_T), with e_T = Σ|e_n|. With one pair, ρ = 1.
+
+    Args:
+        forgetting: λ_e, from 0 to 1.
+        initial: The first ρ: P numbers that sum to 1. By default they are equal.
+
+    >>> import torchbidir as tb
+    >>> tb.BidirectionalCG(weighting=tb.Mixing(0.9, initial=[0.5, 0.25, 0.25])).weighting.settings()
+    {'forgetting': 0.9, 'initial': [0.5, 0.25, 0.25]}
+    """
+
+    def __init__(self, forgetting: Value = 0.95, initial: Value | None = None) -> None:
+        super().__init__()
+        self.forgetting = Hyperparameter("forgetting", forgetting, 0, 1)
+        # Its length is known only to the receiver, which calls `for_pairs`.
+        self.initial: Any = initial
+        if initial is not None and not isinstance(initial, torch.nn.Module):
+            self._parametrize(torch.atleast_1d(checks.real_numbers("initial", initial)).shape[-1])
+
+    def _parametrize(self, count: int) -> None:
+        value = [1 / count] * count if self.initial is None else self.initial
+        del self.initial
+        self.initial = Hyperparameter("initial", value, 0, 1, "simplex", size=count, at_start=True)
+
+    def for_pairs(self, count: int) -> Self:
+        if not isinstance(self.initial, Hyperparameter):
+            self._parametrize(count)
+        if self.initial.range.size == count:
+            return self
+        first = self.initial.as_setting()
+        if not isinstance(first, list) or first != first[:1] * len(first):
+            raise ValueError(
+                f"initial has {self.initial.range.size} weights, but the receiver has {count} pairs: "
+                "give one for each pair, or initial=None for equal weights"
+            )
+        return self.replace(initial=None).for_pairs(count)
+
+    def start(self, state: State, count: int, values: dict[str, Tensor]) -> State:
+        return state.replace(weights=values["initial"].expand(len(state.power), count))
+
+    def weigh(self, state: State, pairs: Pairs, values: dict[str, Tensor]) -> tuple[Tensor, State]:
+        count = pairs.errors.shape[1]
+        if count == 1:
+            return torch.ones_like(state.weights), state
+        sizes = root(squared(pairs.errors))
+        total = sizes.sum(1, keepdim=True)
+        merit = (1 - ratio(sizes, total)) / (count - 1)
+        comparable = pairs.present.all(1, keepdim=True) & (total > 0)
+        forgetting = torch.where(comparable, values["forgetting"][:, None], 1)
+        weights = forgetting * state.weights + (1 - forgetting) * merit
+        return weights, state.replace(weights=weights)
+
+
+class Switching(Weighting):
+    """Weights of 0 or 1, which drop a pair while the output power differs much between its ends.
+
+    With P_n = |y_d|² − |y_l|² and T_n ← λ_P·T_n + (1 − λ_P)·ν·RMS(P_n over the last m symbols), ρ_n is 1
+    if |P_n| < T_n. The gradient is that of sigmoid(4·(T_n − |P_n|)/T_n).
+
+    Args:
+        threshold: ν, from 1e-3 to 1e3.
+        forgetting: λ_P, from 0 to 1.
+        window: m, in symbols.
+
+    >>> import torchbidir as tb
+    >>> receiver = tb.BidirectionalNLMS(weighting=tb.Switching(threshold=1.5))
+    >>> out = receiver(tb.Uplink().sample(2, symbols=50, seed=0).received, record=("weights",))
+    >>> out.history["weights"].detach().unique()
+    tensor([0., 1.])
+    """
+
+    def __init__(self, threshold: Value = 2.0, forgetting: Value = 0.9, window: int = 8) -> None:
+        super().__init__()
+        self.threshold = Hyperparameter("threshold", threshold, 1e-3, 1e3, "log")
+        self.forgetting = Hyperparameter("forgetting", forgetting, 0, 1)
+        self.window = checks.integer("window", window, 1, 1024)
+
+    def start(self, state: State, count: int, values: dict[str, Tensor]) -> State:
+        batch = len(state.power)
+        return state.replace(
+            thresholds=state.power.new_zeros(batch, count),
+            differences=state.power.new_zeros(batch, self.window, count),
+        )
+
+    def weigh(self, state: State, pairs: Pairs, values: dict[str, Tensor]) -> tuple[Tensor, State]:
+        difference = pairs.present * (squared(pairs.near) - squared(pairs.far))
+        differences = push(difference, state.differences[:, :-1])
+        # P² is of fourth order in the input, and would overflow if it were not scaled first.
+        scale = state.power.detach()[:, None]
+        rms = scale * root(ratio(differences, scale[:, None]).square().mean(1))
+        forgetting = torch.where(pairs.present, values["forgetting"][:, None], 1)
+        thresholds = forgetting * state.thresholds + (1 - forgetting) * values["threshold"][:, None] * rms
+
+        size = difference.abs()
+        near_threshold = size < GATE_REACH * thresholds
+        smooth = (GATE_SLOPE * (1 - ratio(near_threshold * size, thresholds))).sigmoid()
+        weights = (size < thresholds) + (smooth - smooth.detach())
+        return weights, state.replace(thresholds=thresholds, differences=differences)
