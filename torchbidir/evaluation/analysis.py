@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.evaluation.sinr import power
 from torchbidir.links import Channel, Link, RelayUplink, Uplink
+from torchbidir.receivers.arithmetic import squared
 
 
 class Analysis(NamedTuple):
@@ -54,10 +54,8 @@ def correlation_factors(source: Link | Channel, instants: int = 3) -> Tensor:
     if source.shape[1] < instants:
         raise ValueError(f"source must have at least {instants} symbols, got {source.shape[1]}")
     gains = source.gains[:, :, 0]
-    return (
-        torch.stack([(gains[:, lag:] * gains[:, :-lag].conj()).real.mean() for lag in lags])
-        / power(gains).mean()
-    )
+    products = [(gains[:, lag:] * gains[:, :-lag].conj()).real.mean() for lag in lags]
+    return torch.stack(products) / squared(gains).mean()
 
 
 def analytical_sinr(

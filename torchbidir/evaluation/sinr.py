@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchbidir import checks
 from torchbidir.links import Channel
+from torchbidir.receivers.arithmetic import squared
 
 
 def sinr(filters: Tensor, channel: Channel, *, relative: bool = False) -> Tensor:
@@ -33,7 +34,7 @@ def sinr(filters: Tensor, channel: Channel, *, relative: bool = False) -> Tensor
     batch, _, window = channel.shape
     if checks.tensor("filters", filters).shape not in (channel.shape, (batch, window)):
         raise ValueError(
-            f"filters must be [B,T,M] = {list(channel.shape)} or [B,M] for this channel, got {list(filters.shape)}"
+            f"filters must be [B,T,M] = {list(channel.shape)} or [B,M], got {list(filters.shape)}"
         )
     if filters.device != channel.gains.device:
         raise ValueError(
@@ -45,20 +46,15 @@ def sinr(filters: Tensor, channel: Channel, *, relative: bool = False) -> Tensor
     return channel.piecewise(ratio, window + channel.gains[0, 0].numel(), filters)
 
 
-def power(values: Tensor) -> Tensor:
-    """Return |values|² of a complex tensor, whose gradient, unlike that of `abs`, is finite everywhere."""
-    return values.real.square() + values.imag.square()
-
-
 def _ratio(channel: Channel, filters: Tensor, relative: bool) -> Tensor:
     # Squaring a filter of any scale stays within range once its largest part is 1.
     scale = torch.view_as_real(filters.detach().resolve_conj()).abs().amax((2, 3))[..., None]
     filters = filters * torch.where(scale > 0, scale, 1).reciprocal()
     passed = torch.cat([_passed(channel, filters, lag) for lag in channel.lags], 2)
     signal = passed[..., 0]
-    rest = passed[..., 1:].sum(2) + channel.noise_variance * power(filters).sum(2)
+    rest = passed[..., 1:].sum(2) + channel.noise_variance * squared(filters).sum(2)
     if relative:
-        rest = rest * power(channel.signatures(users=slice(1))).sum((2, 3)) / channel.noise_variance
+        rest = rest * squared(channel.signatures(users=slice(1))).sum((2, 3)) / channel.noise_variance
     return signal / torch.where(rest == 0, 1, rest)
 
 
@@ -66,4 +62,4 @@ def _passed(channel: Channel, filters: Tensor, lag: int) -> Tensor:
     """Return the power that the filters let through of each user's symbol i − `lag`, [B,T,K]."""
     gains = channel.delayed_gains(lag)
     responses = filters @ channel.delayed_codes(lag).flatten(1, 2).mH.to(filters)
-    return power((responses.view(gains.shape) * gains.conj()).sum(3))
+    return squared((responses.view(gains.shape) * gains.conj()).sum(3))

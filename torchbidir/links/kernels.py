@@ -55,13 +55,13 @@ def superpose(step: Tensor, phase: Tensor, symbols: int) -> Tensor:
 
 
 @_inline
-def _mix(x: int, y: int, rotation: int) -> tuple[int, int]:
+def _mix(x: uint32, y: uint32, rotation: int) -> tuple[uint32, uint32]:
     x = uint32(x + y)
     return x, uint32(x ^ uint32(y << rotation) ^ (y >> (32 - rotation)))
 
 
 @_inline
-def threefry(first: int, second: int, counter: int) -> tuple[int, int]:
+def threefry(first: uint32, second: uint32, counter: uint32) -> tuple[uint32, uint32]:
     """Return the 64 random bits that Threefry-2x32, of 20 rounds, gives for a key and a counter."""
     third = uint32(first ^ second ^ 0x1BD11BDA)
     x, y = uint32(counter + first), second
@@ -74,7 +74,7 @@ def threefry(first: int, second: int, counter: int) -> tuple[int, int]:
 
 
 @_inline
-def phasor(phase: int) -> tuple[float, float]:
+def phasor(phase: uint32) -> tuple[float32, float32]:
     """Return the cosine and sine of `phase` in 2⁻³² of a turn, by Taylor series about the nearest quarter."""
     quarter = uint32(phase + 2**29) >> 30
     x = float32(int32(phase - (quarter << 30))) * _RADIANS
@@ -90,7 +90,7 @@ def phasor(phase: int) -> tuple[float, float]:
 
 
 @_inline
-def exponential(bits: int) -> float:
+def exponential(bits: uint32) -> float32:
     """Return −ln u for the uniform u that 32 random `bits` stand for."""
     pattern = np.float32(float32(int32(bits >> 1)) + float32(0.5)).view(np.int32)
     # u = m·2^exponent with m from √½ to √2, where the series of ln m = 2·atanh(z) is short.
