@@ -85,7 +85,7 @@ def test_written_json_keeps_text_and_puts_numbers_on_one_line(tmp_path):
     assert json.loads(text) == content and "[3, 4]" in text
 
 
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=150)
 @given(st.sampled_from(list(TEXTS)), st.integers(0, 60), st.integers(0, 5), st.binary(max_size=4))
 def test_damaged_text_is_read_or_refused(tmp_path_factory, name, at, lost, noise):
     raw, path = TEXTS[name].encode(), tmp_path_factory.getbasetemp() / name

@@ -24,7 +24,7 @@ def atomic_write(path: PathLike) -> Iterator[BinaryIO]:
 
     Missing folders are made.
     """
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     # The name is short, so that it fits wherever the target's does.
     draft = target.parent / f".{uuid4().hex}.part"
     try:

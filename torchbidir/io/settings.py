@@ -3,7 +3,8 @@
 import json
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,8 @@ MAX_DEPTH = 32
 def read_settings(path: PathLike) -> dict[str, Any]:
     """Return the mapping that a JSON file (by its extension) or a YAML file holds."""
     text = read_text(path)
-    try:
-        settings = _parse(text, is_json=Path(path).suffix.lower() == ".json")
-    except ValueError as error:
-        raise ValueError(f"{path}: {error}") from error
+    with naming(path):
+        settings = _parse(text, is_json=Path(path).suffix.lower() in (".json", ".sigmf-meta"))
     if not isinstance(settings, dict):
         found = "nothing" if settings is None else f"a {type(settings).__name__}"
         raise ValueError(f"{path}: expected settings as 'key: value' pairs, found {found}")
@@ -54,6 +53,11 @@ def write_json(path: PathLike, content: Mapping[str, Any]) -> None:
     text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False)
     # A line break cannot stand inside a JSON string, so this matches lists only.
     text = re.sub(r"\[\n([-+.,\deE\s]+)\]", lambda numbers: f"[{' '.join(numbers[1].split())}]", text)
+    if len(text.encode()) >= MAX_BYTES:
+        raise ValueError(
+            f"{path} would be larger than the limit of {MAX_BYTES >> 20} MiB, and could not be read"
+        )
+    _check_size(content)
     write_text(path, text + "\n")
 
 
@@ -70,6 +74,26 @@ def check_keys(
     for key in required:
         if key not in settings:
             raise ValueError(f"{where}: the key {key!r} is missing")
+
+
+def check_version(content: Mapping[str, Any], name: str, version: int) -> None:
+    """Refuse the content of a stored file unless it is of the format `name` and of a version known here."""
+    if content.get("format") != name:
+        raise ValueError(f'it is not a {name} file, which has "format": "{name}"')
+    found = content.get("version")
+    if found not in range(1, version + 1):
+        raise ValueError(
+            f"its version is {found!r:.20}, and this torchbidir reads up to {version}; upgrade it"
+        )
+
+
+@contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """Put the file's name before any complaint about its content."""
+    try:
+        yield
+    except (ValueError, TypeError, OverflowError) as error:
+        raise ValueError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from error
 
 
 def suggest(word: Any, options: Collection[str]) -> str:
@@ -136,7 +160,7 @@ class _Loader(yaml.SafeLoader):
 
 def _add_scalar(name: str, pattern: str, convert: Callable[[str], Any]) -> None:
     _Loader.add_implicit_resolver(_TAG + name, re.compile(f"({pattern})$", re.IGNORECASE), None)
-    _Loader.add_constructor(_TAG + name, lambda loader, node: convert(loader.construct_scalar(node)))
+    _Loader.add_constructor(_TAG + name, lambda loader, node: convert(str(node.value)))
 
 
 _TAG = "tag:yaml.org,2002:"

@@ -1,0 +1,215 @@
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from torch import nn
+
+import torchbidir as tb
+from torchbidir.io.receiver_names import named_receiver
+
+FIXTURE = Path(__file__).parent / "fixtures" / "receiver_v1.json"
+
+
+def soft(receiver):
+    packets = tb.Uplink(users=2, chips=4).sample(2, symbols=8, seed=0, dtype=torch.complex128)
+    return receiver(packets.received, signature=packets.signature).soft
+
+
+def assert_same(loaded, receiver):
+    assert type(loaded) is type(receiver)
+    assert torch.allclose(soft(loaded), soft(receiver), rtol=1e-7)
+    flags = [{name: p.requires_grad for name, p in r.named_parameters()} for r in (loaded, receiver)]
+    assert flags[0] == flags[1]
+
+
+def nudge(receiver, seed=0):
+    generator = torch.Generator().manual_seed(seed)
+    for parameter in receiver.parameters():
+        parameter.data += 0.1 * torch.randn(parameter.shape, generator=generator, dtype=parameter.dtype)
+    return receiver
+
+
+@st.composite
+def receivers(draw):
+    value = draw(st.floats(0.1, 0.99))
+    first = draw(
+        st.sampled_from(
+            [value, [value, 0.5], tb.Schedule([value, 0.5], [0, 5]), tb.Controller(value, interval=4)]
+        )
+    )
+    kind = draw(st.sampled_from([tb.BidirectionalNLMS, tb.BidirectionalCG, tb.BidirectionalRLS]))
+    receiver = kind(
+        first,
+        instants=draw(st.integers(2, 4)),
+        weighting=draw(st.sampled_from([None, tb.Mixing(value), tb.Switching(2 * value)])),
+        detector=draw(st.sampled_from([None, tb.Predictive(2), tb.Predictive(2, adaptive=True, interval=4)])),
+        symmetric=draw(st.booleans()),
+        engine="reference",
+    )
+    return nudge(receiver).freeze(*draw(st.sets(st.sampled_from(list(receiver.hyperparameters())))))
+
+
+@settings(max_examples=40)
+@given(receivers())
+def test_save_then_load(tmp_path_factory, receiver):
+    path = tmp_path_factory.getbasetemp() / "récepteur 1.json"
+    tb.save(receiver, path)
+    assert_same(tb.load(path), receiver)
+
+
+@pytest.mark.parametrize(
+    "name", ["MatchedFilter", "ConventionalNLMS", "ConventionalCG", "ConventionalRLS", "mmse"]
+)
+def test_baselines(tmp_path, name):
+    tb.save(receiver := nudge(named_receiver(name)), tmp_path / "receiver.json")
+    assert named_receiver(str(tmp_path)).settings() == receiver.settings()
+
+
+def test_version_1_stays_readable():
+    receiver = tb.load(FIXTURE)
+    assert type(receiver) is tb.BidirectionalNLMS and receiver.symmetric
+    assert receiver.step_size.source.settings() == {"values": [0.5, 0.125], "times": [0, 200]}
+    assert receiver.weighting.settings() == {"forgetting": 0.9, "initial": [0.5, 0.25, 0.25]}
+    assert [name for name, value in receiver.hyperparameters().items() if value.frozen] == [
+        "weighting.initial"
+    ]
+
+
+class Tilted(tb.Weighting):
+    def __init__(self, floor=0.1):
+        super().__init__()
+        self.floor, self.tilt = floor, nn.Parameter(torch.ones(3, dtype=torch.complex128))
+
+    def weigh(self, state, pairs, values):
+        return (self.floor + self.tilt.abs()).expand_as(pairs.errors), state
+
+
+class Ramp(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.ends = nn.ParameterList([torch.tensor(0.5), torch.tensor(0.1)])
+
+    def forward(self, context):
+        return (self.ends[0] + self.ends[1] * context.time / 8)[None]
+
+
+def test_a_subclass_keeps_its_settings_and_its_own_parameters(tmp_path):
+    receiver = nudge(tb.BidirectionalNLMS(weighting=Tilted(floor=0.3), engine="reference"))
+    receiver.weighting.tilt.requires_grad_(False)
+    tb.save(receiver, tmp_path / "a.json")
+    assert_same(tb.load(tmp_path / "a.json"), receiver)
+
+
+def test_a_plain_module_is_filled_in_but_never_built(tmp_path):
+    tb.save(receiver := nudge(tb.BidirectionalNLMS(Ramp(), engine="reference")), tmp_path / "a.json")
+    with pytest.raises(ValueError, match=r"tb.load\(path, modules=\{'step_size': Ramp\(...\)\}\)"):
+        tb.load(tmp_path / "a.json")
+    assert_same(tb.load(tmp_path / "a.json", modules={"step_size": Ramp()}), receiver)
+
+
+def test_what_cannot_be_saved_leaves_the_earlier_file(tmp_path):
+    tb.save(receiver := tb.BidirectionalNLMS(0.25), tmp_path / "a.json")
+    receiver.step_size.raw.data.fill_(torch.nan)
+    with pytest.raises(ValueError, match="NaN or infinity"):
+        tb.save(receiver, tmp_path / "a.json")
+    with pytest.raises(TypeError, match="receiver must be a receiver"):
+        tb.save(nn.Sequential(receiver), tmp_path / "a.json")
+    assert float(tb.load(tmp_path / "a.json").step_size) == 0.25
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format": "other"}, "not a torchbidir-receiver file"),
+        ({"version": 2}, "reads up to 1"),
+        ({"frozn": []}, "did you mean 'frozen'"),
+        ({"frozen": ["stepsize"]}, "did you mean 'step_size'"),
+        ({"receiver": {"step_size": 0.1}}, "must have the key 'kind'"),
+        ({"receiver": {"kind": "torch.nn.Linear"}}, "unknown kind 'torch.nn.Linear'"),
+        ({"receiver": {"kind": "nlms", "stepsize": 1}}, "did you mean 'step_size'"),
+        ({"receiver": {"kind": "nlms", "step_size": -1}}, "step_size must be"),
+        ({"receiver": {"kind": "cg", "iterations": 10**12, "unfolded": True}}, "iterations must be"),
+    ],
+)
+def test_a_bad_file_names_the_cause(tmp_path, change, message):
+    (tmp_path / "a.json").write_text(json.dumps(json.loads(FIXTURE.read_text()) | change))
+    with pytest.raises(ValueError, match=f"a.json: .*{message}"):
+        tb.load(tmp_path / "a.json")
+
+
+def places(content):
+    for key, value in content.items() if isinstance(content, dict) else enumerate(content):
+        yield content, key
+        if isinstance(value, dict | list):
+            yield from places(value)
+
+
+JUNK = st.sampled_from(
+    [
+        None,
+        True,
+        -1,
+        0,
+        10**400,
+        1e308,
+        "",
+        "x",
+        "Mixing(",
+        [],
+        [[]],
+        [1, [2]],
+        ["a"],
+        {},
+        {"kind": []},
+        {"kind": "cg"},
+    ]
+)
+
+
+@settings(max_examples=400)
+@given(st.data(), JUNK)
+def test_a_damaged_file_is_read_or_refused(tmp_path_factory, data, junk):
+    content, path = json.loads(FIXTURE.read_text()), tmp_path_factory.getbasetemp() / "damaged.json"
+    options = list(places(content))
+    holder, key = options[data.draw(st.integers(0, len(options) - 1))]
+    holder[key] = junk
+    path.write_text(json.dumps(content))
+    try:
+        assert isinstance(tb.load(path), tb.Receiver)
+    except ValueError as error:
+        assert "damaged.json" in str(error)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "tb.BidirectionalCG(0.997, weighting=tb.Mixing(0.95), symmetric=True)",
+        "CG(forgetting=9.97e-1, weighting=mixing, symmetric=true, detector=none)",
+        {"kind": "cg", "forgetting": 0.997, "weighting": "Mixing()", "symmetric": True},
+        {"kind": "cg", "forgetting": 0.997, "weighting": {"kind": "mixing"}, "symmetric": True},
+    ],
+)
+def test_the_ways_to_name_a_receiver(name):
+    assert repr(named_receiver(name)) == repr(
+        tb.BidirectionalCG(0.997, weighting=tb.Mixing(), symmetric=True)
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [
+        ("nlsm", "did you mean 'nlms'"),
+        ("Mixing", "is not a receiver"),
+        ("nlms(step_size=", "cannot read"),
+        ("nlms(0.1, step_size=0.2)", "twice"),
+        ("nlms(step_size=print(1))", "unknown kind 'print'"),
+        ("nlms(step_size=2**3)", "not a plain value"),
+        ({"step_size": 1}, "is not a receiver"),
+    ],
+)
+def test_bad_names(name, message):
+    with pytest.raises(ValueError, match=message):
+        named_receiver(name)

@@ -1,0 +1,115 @@
+"""A receiver as plain data, {"kind": class name, setting: value, ...}, and back.
+
+Only a class in `Component.registry` can be named, so a description never imports or runs code.
+"""
+
+import ast
+import re
+from collections.abc import Mapping
+from importlib import import_module
+from typing import Any
+
+from torch import nn
+
+from torchbidir.io.settings import check_keys, suggest
+from torchbidir.receivers.component import Component, _argument_names
+
+SHORT_NAMES = {
+    "nlms": "BidirectionalNLMS",
+    "cg": "BidirectionalCG",
+    "rls": "BidirectionalRLS",
+    "mmse": "KnownChannelMMSE",
+}
+PARTS = ("weighting", "detector")
+"""The settings whose value may be the bare name of a kind."""
+
+_WORDS = {"none": None, "null": None, "true": True, "false": False}
+
+
+def describe(value: Any) -> Any:
+    """Return a component, or one of its settings, as plain data. Of another module it gives the name only."""
+    if isinstance(value, Component):
+        return {"kind": type(value).__name__, **describe(value.settings())}
+    if isinstance(value, nn.Module):
+        return {"module": type(value).__name__}
+    if isinstance(value, Mapping):
+        return {key: describe(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [describe(item) for item in value]
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def build(description: Any, modules: Mapping[str, nn.Module] | None = None, place: str = "") -> Any:
+    """Undo `describe`. `modules` holds, by dotted setting, the modules that it could only name."""
+    if isinstance(description, str) and (place.rpartition(".")[2] in PARTS or is_call(description)):
+        description = parse_call(description)
+    if isinstance(description, list):
+        return [build(item, modules, f"{place}.{index}") for index, item in enumerate(description)]
+    if not isinstance(description, Mapping):
+        return description
+    if set(description) == {"module"}:
+        if place not in (modules or {}):
+            raise ValueError(
+                f"{place} is set by your own module, which a file cannot build; open it in Python with "
+                f"tb.load(path, modules={{{place!r}: {description['module']}(...)}})"
+            )
+        return (modules or {})[place]
+    settings = {
+        key: build(value, modules, f"{place}.{key}".lstrip("."))
+        for key, value in description.items()
+        if key != "kind"
+    }
+    if "kind" not in description:
+        return settings
+    kind = find_kind(description["kind"])
+    check_keys(kind.__name__, settings, _argument_names(kind))
+    return kind(**settings)
+
+
+def kinds() -> dict[str, type[Component]]:
+    """Return the classes that may be named, by their full and short names."""
+    import_module("torchbidir.receivers.mmse")
+    return {short: Component.registry[name] for short, name in SHORT_NAMES.items()} | Component.registry
+
+
+def find_kind(name: Any) -> type[Component]:
+    """Return the class of that name, in any letter case."""
+    known = kinds()
+    matches = [known[key] for key in known if key == name]
+    matches += [known[key] for key in known if key.lower() == str(name).lower()]
+    if not matches:
+        raise ValueError(
+            f"unknown kind {name!r:.60} (a class of your own must be imported first); {suggest(name, known)}"
+        )
+    return matches[0]
+
+
+def is_call(text: str) -> bool:
+    """Tell whether `text` looks like "Kind(...)"."""
+    return re.match(r"\s*(tb\.)?\w+\(", text) is not None
+
+
+def parse_call(text: str) -> Any:
+    """Read text such as "cg(0.997, weighting=Mixing())" as a description. It is parsed, never run."""
+    try:
+        node = ast.parse(text.strip(), mode="eval").body
+    except (SyntaxError, RecursionError, MemoryError) as error:
+        raise ValueError(f"cannot read {text!r:.80}; expected Kind(setting=value, ...)") from error
+    value = _read(node)
+    return {"kind": value} if isinstance(value, str) else value
+
+
+def _read(node: ast.expr) -> Any:
+    if isinstance(node, ast.Name):
+        return _WORDS.get(node.id.lower(), node.id)
+    if isinstance(node, ast.Call):
+        kind = find_kind(ast.unparse(node.func).removeprefix("tb."))
+        names = _argument_names(kind)[: len(node.args)] + [str(keyword.arg) for keyword in node.keywords]
+        values = [*node.args, *(keyword.value for keyword in node.keywords)]
+        if len(set(names)) != len(values):
+            raise ValueError(f"{ast.unparse(node):.80} gives too many settings, or one of them twice")
+        return {"kind": kind.__name__, **dict(zip(names, map(_read, values), strict=True))}
+    try:
+        return ast.literal_eval(node)
+    except ValueError as error:
+        raise ValueError(f"{ast.unparse(node):.80} is not a plain value or a kind") from error

@@ -1,0 +1,157 @@
+"""Work out which axis of a stored array is which.
+
+Axes are letters: B packets, T symbols, M the chips of a symbol, C an uncut stream of chips, and 2 the
+real and imaginary parts.
+"""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+
+from torchbidir.io.formats.stored import Stored, join
+
+MAX_CHIPS = 16_384
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A stored array seen as packets [B,T,M]. An axis of length 1 that means nothing is called "1"."""
+
+    stored: Stored
+    axes: str
+    stream_chips: int = 0
+    offset: int = 0
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """(B, T, M). The chips of a stream after its last whole symbol are left out."""
+        sizes = dict(zip(self.axes, self.stored.shape, strict=True))
+        if "C" in sizes:
+            sizes |= {"T": max(sizes["C"] - self.offset, 0) // self.stream_chips, "M": self.stream_chips}
+        return sizes.get("B", 1), sizes["T"], sizes["M"]
+
+    def read(self, packets: slice, symbols: slice) -> np.ndarray:
+        """Read a block [b,t,M] as complex128."""
+        chips = self.shape[2]
+        stream = slice(self.offset + symbols.start * chips, self.offset + symbols.stop * chips)
+        wanted = {"B": packets, "T": symbols, "C": stream}
+        block = self.stored.numbers(tuple(wanted.get(axis, slice(None)) for axis in self.axes))
+        block = block.transpose(sorted(range(block.ndim), key=lambda axis: "1BTMC2".index(self.axes[axis])))
+        block = join(block[..., 0], block[..., 1]) if "2" in self.axes else block.astype(complex, copy=False)
+        return block.reshape(-1, symbols.stop - symbols.start, chips)
+
+    def per_packet(self, values: np.ndarray, along: str) -> np.ndarray | None:
+        """Return a signature (`along` "M") or pilots ("T") as [B or 1, length], or None if it cannot fit."""
+        packets, symbols, chips = self.shape
+        readings = [values]
+        if values.ndim > 1 and values.shape[-1] == 2 and values.dtype.kind == "f":
+            readings.insert(0 if "2" in self.axes else 1, join(values[..., 0], values[..., 1]))
+        packets_last = self.axes.find("B") > self.axes.find(along) >= 0
+        for reading in readings:
+            matrix = reading.squeeze()
+            if matrix.ndim < 2:
+                one_pilot_each = along == "T" and reading.shape == (packets, 1)
+                orientations = [reading if one_pilot_each else matrix.reshape(1, -1)]
+            else:
+                orientations = [matrix.T, matrix] if packets_last else [matrix, matrix.T]
+            for rows in orientations:
+                fits = rows.shape[-1] == chips if along == "M" else rows.shape[-1] <= symbols
+                if fits and rows.shape[:-1] in ((1,), (packets,)):
+                    return rows
+        return None
+
+
+def find_layout(
+    stored: Stored,
+    axes: str | None,
+    chips: int | None,
+    offset: int,
+    signature: np.ndarray | None,
+    pilots: np.ndarray | None,
+) -> Layout:
+    """Return the one reading of `stored` that agrees with everything known, or say what would settle it."""
+    shape = list(stored.shape)
+    if not stored.size:
+        raise ValueError(f"received is empty: its shape is {shape}")
+    orders = [_check_axes(axes, stored)] if axes else _orders(stored)
+    if "C" in orders[0]:
+        layouts = [_cut_stream(stored, orders[0], chips, offset, signature)]
+    elif offset:
+        raise ValueError(f"--offset applies to a stream of chips, but received is already in rows, {shape}")
+    else:
+        layouts = [Layout(stored, order) for order in orders]
+    layouts = [layout for layout in layouts if chips in (None, layout.shape[2])]
+    if not layouts:
+        raise ValueError(f"no axis of received, {shape}, has {chips} chips; for uncut streams pass --axes BC")
+    for name, values, along in ("signature", signature, "M"), ("pilots", pilots, "T"):
+        if values is not None:
+            layouts = [layout for layout in layouts if layout.per_packet(values, along) is not None]
+            if not layouts:
+                expected = "[M] or [B,M]" if along == "M" else "[P] or [B,P] with P at most T"
+                raise ValueError(f"{name}, {list(values.shape)}, does not fit received, {shape}: {expected}")
+    layout = _choose(layouts, chips, signature)
+    if layout.shape[2] > MAX_CHIPS:
+        raise ValueError(
+            f"{layout.shape[2]:,} chips a symbol are past the limit of {MAX_CHIPS:,}; see --axes"
+        )
+    return layout
+
+
+def _orders(stored: Stored) -> list[str]:
+    shape = stored.shape
+    parts = "2" if len(shape) > 1 and shape[-1] == 2 and not stored.is_complex else ""
+    shape = shape[: len(shape) - len(parts)]
+    if not 1 <= len(shape) <= 3:
+        raise ValueError(f"received must be [B,T,M], [T,M] or a stream of chips, got {list(stored.shape)}")
+    if len(shape) == 1 or (len(shape) == 2 and 1 in shape):
+        return [("C" if len(shape) == 1 else "1C" if shape[0] == 1 else "C1") + parts]
+    return ["".join(order) + parts for order in permutations("BTM"[-len(shape) :])]
+
+
+def _check_axes(axes: str, stored: Stored) -> str:
+    order = str(axes).upper()
+    if "".join(sorted(order)).removeprefix("2").removeprefix("B") not in ("MT", "C"):
+        raise ValueError(
+            f"--axes must order the letters T (symbols) and M (chips), or C (a stream of chips), and if "
+            f"present B (packets) and 2 (real and imaginary parts), such as BTM or MT; got {axes!r}"
+        )
+    shape = list(stored.shape)
+    if len(order) != len(shape):
+        raise ValueError(f"--axes {axes} must have one letter for each axis of received, {shape}")
+    if "2" in order and (stored.is_complex or shape[order.index("2")] != 2):
+        raise ValueError(f"--axes {axes}: the axis 2 must be real and of length 2, but received is {shape}")
+    return order
+
+
+def _cut_stream(
+    stored: Stored, order: str, chips: int | None, offset: int, signature: np.ndarray | None
+) -> Layout:
+    if chips is None and signature is None:
+        raise ValueError("received is one long stream; say how many chips make a symbol with --chips")
+    layout = Layout(stored, order, chips or max(np.atleast_1d(np.asarray(signature)).shape), offset)
+    if not layout.shape[1]:
+        length = stored.shape[order.index("C")]
+        raise ValueError(f"{length} chips from --offset {offset} on hold no symbol of {layout.stream_chips}")
+    return layout
+
+
+def _choose(layouts: list[Layout], chips: int | None, signature: np.ndarray | None) -> Layout:
+    """Take the documented order where the sizes speak for it, and else never guess where the chips are."""
+    first = layouts[0]
+    packets, symbols, length = first.shape
+    if signature is None:
+        as_documented = chips is None and symbols > length
+    else:
+        as_documented = first.axes.startswith("B") and signature.shape[:2] == (packets, length)
+    if len(layouts) == 1 or (as_documented and first.axes.removesuffix("2") in ("BTM", "TM")):
+        return first
+    if len({layout.axes.index("M") for layout in layouts}) == 1:
+        usual = [layout for layout in layouts if layout.axes.removesuffix("2") in ("BTM", "MTB")]
+        if likely := usual or [layout for layout in layouts if layout.shape[0] == 1]:
+            return likely[0]
+    options = " or ".join(f"--axes {layout.axes}" for layout in layouts)
+    raise ValueError(
+        f"the axes of received, {list(first.stored.shape)}, are ambiguous; pass {options} "
+        "(B packets, T symbols, M chips)"
+    )
