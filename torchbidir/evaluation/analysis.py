@@ -1,11 +1,13 @@
 """The paper's analysis: the channel's correlation factors, and the SINR that they predict for NLMS."""
 
 import math
-from itertools import combinations
+from collections.abc import Sequence
+from itertools import combinations, product
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchbidir import checks
 from torchbidir.links import Channel, Link, RelayUplink, Uplink
@@ -59,7 +61,13 @@ def correlation_factors(source: Link | Channel, instants: int = 3) -> Tensor:
 
 
 def analytical_sinr(
-    link: Uplink, codes: Tensor, symbols: int, *, step_size: float = 0.1, instants: int = 3
+    link: Uplink,
+    codes: Tensor,
+    symbols: int,
+    *,
+    step_size: float = 0.1,
+    instants: int = 3,
+    correlated_errors: bool = False,
 ) -> Analysis:
     """Predict the SINR of unweighted NLMS in training, with the "power" constraint, from the signature on.
 
@@ -75,6 +83,8 @@ def analytical_sinr(
         symbols: T.
         step_size: μ.
         instants: D; 2 is the differential receiver.
+        correlated_errors: the paper adds up the powers of the pairs' errors as if they were independent. They
+            share outputs, so for D > 2 it is optimistic. True takes the power of their sum instead.
 
     >>> import torchbidir as tb
     >>> link = tb.Uplink(snr_db=15, fading_rate=0.005)
@@ -85,15 +95,19 @@ def analytical_sinr(
     signature, signal, interference = _ensemble(link, codes)
     total = signal + interference
     step = checks.number("step_size", step_size, 0) / _trace(total)
-    factors = correlation_factors(link, instants).to(codes.device)
+    checks.flag("correlated_errors", correlated_errors)
+    # The first D − 1 pairs have lags 1 to D − 1.
+    factors = correlation_factors(link, instants)[..., : instants - 1].to(codes.device)
+    by_lag = pad(factors, (1, 0), value=1)[..., None, None].unbind(-3)
     identity = torch.eye(link.chips, dtype=total.dtype, device=codes.device)
     mean, moment, course = signature, signal, []
     for i in range(checks.integer("symbols", symbols, 1)):
         if i < instants:  # A pair joins in once both of its symbols have arrived.
-            joined = [factors[..., n, None, None] for n, pair in enumerate(_pairs(instants)) if pair[1] <= i]
-            mismatch = sum((total - factor * signal for factor in joined), torch.zeros_like(total))
-            transition = identity - step * mismatch
-        moment = transition @ moment @ transition.mH + 2 * step**2 * _inner(moment, mismatch) * total
+            lags = [later - earlier for earlier, later in _pairs(instants) if later <= i]
+            transition = identity - step * (len(lags) * total - sum(by_lag[lag] for lag in lags) * signal)
+            of_signal, of_interference = _error_power(lags, by_lag, correlated_errors)
+            errors = of_signal * signal + of_interference * interference
+        moment = transition @ moment @ transition.mH + step**2 * _inner(moment, errors) * total
         output_power = _inner(moment, total)
         mean, moment = transition @ mean / output_power.sqrt(), moment / output_power
         course.append((_inner(moment, signal) / _inner(moment, interference)).flatten())
@@ -107,6 +121,17 @@ def analytical_sinr(
 
 def _pairs(instants: int) -> list[tuple[int, int]]:
     return list(combinations(range(checks.integer("instants", instants, 2, 8)), 2))
+
+
+def _error_power(lags: list[int], by_lag: Sequence[Tensor], correlated: bool) -> tuple[Tensor | int, int]:
+    """Return the errors' power for each unit of output power that is signal, and that is interference.
+
+    A pair's error is the difference of two outputs, once the symbols are taken out. Over its lag the signal
+    stays correlated, by `by_lag`, and the interference does not.
+    """
+    products = list(product(lags, lags) if correlated else zip(lags, lags, strict=True))
+    of_signal = sum(1 - by_lag[a] - by_lag[b] + by_lag[abs(a - b)] for a, b in products)
+    return of_signal, sum(1 + (a == b) for a, b in products)
 
 
 def _ensemble(link: Uplink, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -1,0 +1,93 @@
+"""The paper's experiments: their statistics, their verdicts, and a very small run of the command."""
+
+import csv
+import json
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+
+import torchbidir as tb
+from torchbidir.cli.main import main
+from torchbidir.paper import bench, verdicts
+from torchbidir.paper.estimates import Estimate, decibels
+from torchbidir.paper.figures import FIGURES
+from torchbidir.paper.operations import Counter, multiplications
+
+
+def test_intervals_cover_a_known_ratio_of_paired_means():
+    rng = np.random.default_rng(0)
+    shared = rng.exponential(size=(1000, 300))
+    estimates = [decibels([2 * x * rng.uniform(0.5, 1.5, 300)], [x]) for x in shared]
+    assert 0.93 < np.mean([e.low < 10 * np.log10(2) < e.high for e in estimates]) < 0.97
+    assert estimates[0].high - estimates[0].low < 0.6 * np.ptp(decibels([shared[0]], [])[1:])
+
+
+def test_a_claim_needs_whole_intervals():
+    sure, unsure, empty = (
+        verdicts.Check("gain", estimate, verdicts.HIGHER, "dB")
+        for estimate in (Estimate(0.3, 0.1, 0.5), Estimate(0.3, -0.1, 0.7), decibels([np.zeros(3)], []))
+    )
+    outcomes = [
+        verdicts.Claim("", "", checks).verdict for checks in ([sure], [sure, unsure], [unsure, empty])
+    ]
+    assert outcomes == ["holds", "holds in part", "does not hold"]
+    assert str(sure) == "✓ gain: +0.30 dB [+0.10, +0.50], needs > 0"
+
+
+def test_the_bench_bins_what_the_receiver_gives(monkeypatch):
+    monkeypatch.setattr(bench, "BATCH", 2)
+    small, link, receivers = bench.Bench(3), tb.Uplink(), {"": tb.MatchedFilter()}
+    batches = list(small.draws(link, 40))
+    assert not torch.equal(batches[0].signature[0], batches[1].signature[0])
+    ratios = torch.cat([tb.sinr(p.signature, p.channel, relative=True) for p in batches])
+    trace = small.sinr(link, receivers, 0, (10, 20, 30, 40))[""]
+    np.testing.assert_allclose(trace.over(20, 40), ratios[:, 20:].mean(1), rtol=1e-5)
+    errors = torch.cat([receivers[""](p.received, signature=p.signature).data != p.data for p in batches])
+    trace = small.ber(link, receivers, 0, (0, 20, 40))[""]
+    np.testing.assert_allclose(trace.over(0, 20), errors[:, 1:20].double().mean(1), rtol=1e-6)
+    assert trace.tallies[1].errors == errors[:, 20:].sum() > 0
+
+
+def test_the_counter_counts_real_multiplications():
+    matrix = torch.ones(1, 3, 5, dtype=torch.complex64)
+    with Counter() as counter:
+        (matrix @ matrix.mT) * 2 + matrix.real.square().sum()
+    assert counter.total == 4 * 3 * 5 * 3 + 2 * 9 + 15
+
+
+@pytest.mark.parametrize(
+    ("kind", "degree"), [(tb.BidirectionalNLMS, 1), (tb.BidirectionalCG, 2), (tb.BidirectionalRLS, 2)]
+)
+def test_operations_grow_with_the_stated_power_of_the_chips(kind, degree):
+    growth = np.diff([multiplications(kind(), chips) for chips in (8, 16, 24, 32)], degree)
+    assert len(set(growth)) == 1
+    assert growth[0] > 0
+
+
+def test_the_command_writes_every_figure_and_claim(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(bench, "Bench", partial(bench.Bench, engine="reference", shrink=10))
+    command = ["reproduce", "--packets", "3", "--device", "cpu", "--out", str(tmp_path)]
+    assert main(command) == 0
+    assert len(FIGURES) == 12
+    for name in FIGURES:
+        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        _, *rows = csv.reader((tmp_path / f"{name}.csv").read_text("utf-8").splitlines())
+        value, low, high = np.array([row[3:] for row in rows], float).T
+        assert (np.isfinite(value) & (low <= value) & (value <= high)).all()
+    checks = list(csv.DictReader((tmp_path / "claims.csv").read_text("utf-8").splitlines()))
+    assert {check["figure"] for check in checks} == FIGURES.keys() - {"fading"}
+    assert all(check["claim"] in (tmp_path / "claims.md").read_text("utf-8") for check in checks)
+    settings = json.loads((tmp_path / "settings.json").read_text("utf-8"))
+    assert (settings["packets"], settings["receivers"]["bidirectional NLMS"]["constraint"]) == (3, "power")
+
+    assert main(command) == 2
+    assert "--overwrite" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("option", [["--packets", "1"], ["--seed", "-1"], ["--quick", "--packets", "9"]])
+def test_a_wrong_option_is_refused_before_anything_is_written(option, tmp_path, capsys):
+    assert main(["reproduce", "--out", str(tmp_path / "out"), *option]) == 2
+    assert option[0] in capsys.readouterr().err
+    assert not (tmp_path / "out").exists()
