@@ -4,7 +4,8 @@ import sys
 import pytest
 
 from torchbidir.cli.main import COMMANDS, main
-from torchbidir.cli.options import Parser, claim_file, claim_folder, pick_device
+from torchbidir.cli.options import Parser, pick_device
+from torchbidir.io.atomic import claim_file, claim_folder
 
 
 def test_help_lists_the_commands_without_loading_pytorch():

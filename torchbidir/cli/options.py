@@ -1,12 +1,10 @@
 """Options that the commands share. Nothing here loads PyTorch before it is needed."""
 
 import argparse
-import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
 
-from torchbidir.io.atomic import PathLike, writing
 from torchbidir.io.settings import suggest
 
 if TYPE_CHECKING:
@@ -17,6 +15,7 @@ RECEIVER_HELP = (
     "a receiver file, a preset, or a kind with its settings, such as nlms or "
     "'BidirectionalCG(forgetting=0.997, weighting=Mixing())'"
 )
+RECORDING_OPTIONS = ("variable", "signature", "pilots", "chips", "offset", "axes", "pilot_zero")
 
 
 class Parser(argparse.ArgumentParser):
@@ -33,6 +32,21 @@ class Parser(argparse.ArgumentParser):
             "--out", type=Path, metavar=metavar, default=default, required=not default, help=summary
         )
         self.add_argument("--overwrite", action="store_true", help="replace earlier results")
+
+    def add_recording_options(self) -> None:
+        """Add the flags that say how to read a recording, whose names are in `RECORDING_OPTIONS`."""
+        add = self.add_argument
+        add("--variable", metavar="NAME", help="the array of samples, if it is not called received")
+        add("--signature", metavar="NAME", help="the wanted user's code: a variable, another file, or none")
+        add("--pilots", metavar="NAME", help="the first symbols: a variable, another file, or none")
+        add("--chips", type=int, metavar="M", help="chips in a symbol (default: the signature's length)")
+        add("--offset", type=int, default=0, metavar="N", help="chips of a stream before its first symbol")
+        add(
+            "--axes",
+            metavar="ORDER",
+            help="such as MT: B packets, T symbols, M chips, C a stream, 2 re and im",
+        )
+        add("--pilot-zero", type=int, choices=(1, -1), help="for pilots stored as bits, what 0 stands for")
 
     def parse(self, argv: Sequence[str]) -> argparse.Namespace:
         """Return the options in `argv`."""
@@ -59,32 +73,9 @@ def pick_device(name: str | None = "auto") -> "torch.device":
     return torch.device(str(name).lower())
 
 
-def claim_folder(path: PathLike, overwrite: bool, advice: str = "--overwrite") -> Path:
-    """Make the output folder, and find out before any work whether it can be written.
-
-    One that already holds files is refused unless `overwrite`; `advice` names the flags that allow it.
-    Nothing is deleted.
-    """
-    folder = Path(path).expanduser()
-    if not overwrite and folder.is_dir() and any(not file.name.startswith(".") for file in folder.iterdir()):
-        raise FileExistsError(f"{folder} already holds files; choose another --out, or pass {advice}")
-    _probe(folder, folder)
-    return folder
-
-
-def claim_file(path: PathLike, overwrite: bool) -> Path:
-    """Find out before any work whether a file can be written, and refuse to replace one unasked."""
-    file = Path(path).expanduser()
-    if file.is_dir():
-        raise IsADirectoryError(f"{file} is a folder; give the name of a file")
-    if not overwrite and file.exists():
-        raise FileExistsError(f"{file} already exists; choose another name, or pass --overwrite")
-    _probe(file.parent, file)
-    return file
-
-
-def _probe(folder: Path, target: Path) -> None:
-    with writing(target):
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
-            file.write(b"\0")
+def assignments(flag: str, words: list[str]) -> dict[str, str]:
+    """Split the words SETTING=VALUE that follow a flag."""
+    pairs = [word.partition("=") for word in words]
+    if not all(name and value for name, _, value in pairs):
+        raise ValueError(f"{flag} takes SETTING=VALUE with no spaces around '=', got {' '.join(words)!r}")
+    return {name.replace("-", "_"): value for name, _, value in pairs}

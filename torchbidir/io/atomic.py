@@ -1,7 +1,8 @@
-"""Writes that either finish or leave the earlier file as it was."""
+"""Writes that either finish or leave the earlier file as it was, and that replace nothing unasked."""
 
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -61,3 +62,34 @@ def write_text(path: PathLike, text: str) -> None:
     """Write `text` atomically, as UTF-8."""
     with atomic_write(path) as file:
         file.write(text.encode())
+
+
+def claim_folder(path: PathLike, overwrite: bool, advice: str = "--overwrite") -> Path:
+    """Make the output folder, and find out before any work whether it can be written.
+
+    One that already holds files is refused unless `overwrite`; `advice` names the flags that allow it.
+    Nothing is deleted.
+    """
+    folder = Path(path).expanduser()
+    if not overwrite and folder.is_dir() and any(not file.name.startswith(".") for file in folder.iterdir()):
+        raise FileExistsError(f"{folder} already holds files; choose another --out, or pass {advice}")
+    _probe(folder, folder)
+    return folder
+
+
+def claim_file(path: PathLike, overwrite: bool) -> Path:
+    """Find out before any work whether a file can be written, and refuse to replace one unasked."""
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise IsADirectoryError(f"{file} is a folder; give the name of a file")
+    if not overwrite and file.exists():
+        raise FileExistsError(f"{file} already exists; choose another name, or pass --overwrite")
+    _probe(file.parent, file)
+    return file
+
+
+def _probe(folder: Path, target: Path) -> None:
+    with writing(target):
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as file:
+            file.write(b"\0")

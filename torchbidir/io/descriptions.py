@@ -1,9 +1,10 @@
-"""A receiver as plain data, {"kind": class name, setting: value, ...}, and back.
+"""A receiver or a link as plain data, {"kind": class name, setting: value, ...}, and back.
 
 Only a class in `Component.registry` can be named, so a description never imports or runs code.
 """
 
 import ast
+import dataclasses
 import re
 from collections.abc import Mapping
 from importlib import import_module
@@ -12,6 +13,7 @@ from typing import Any
 from torch import nn
 
 from torchbidir.io.settings import check_keys, suggest
+from torchbidir.links import Link, RelayUplink, Uplink
 from torchbidir.receivers.component import Component, _argument_names
 
 SHORT_NAMES = {
@@ -23,6 +25,7 @@ SHORT_NAMES = {
 PARTS = ("weighting", "detector")
 """The settings whose value may be the bare name of a kind."""
 
+_LINKS: dict[str, type[Link]] = {"uplink": Uplink, "relay": RelayUplink, "relayuplink": RelayUplink}
 _WORDS = {"none": None, "null": None, "true": True, "false": False}
 
 
@@ -64,6 +67,21 @@ def build(description: Any, modules: Mapping[str, nn.Module] | None = None, plac
     kind = find_kind(description["kind"])
     check_keys(kind.__name__, settings, _argument_names(kind))
     return kind(**settings)
+
+
+def describe_link(link: Link) -> dict[str, Any]:
+    """Return a link as {"kind": class name, setting: value, ...}."""
+    settings = {field.name: getattr(link, field.name) for field in dataclasses.fields(link)}
+    return {"kind": type(link).__name__, **describe(settings)}
+
+
+def build_link(description: Mapping[str, Any]) -> Link:
+    """Undo `describe_link`. The kind is "uplink" unless it is given."""
+    name = str(description.get("kind", "uplink")).lower()
+    if name not in _LINKS:
+        raise ValueError(f"link: unknown kind {name!r}; {suggest(name, _LINKS)}")
+    check_keys("link", description, ["kind", *(field.name for field in dataclasses.fields(_LINKS[name]))])
+    return _LINKS[name](**{key: value for key, value in description.items() if key != "kind"})
 
 
 def kinds() -> dict[str, type[Component]]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchbidir import checks
 from torchbidir.io.atomic import PathLike
-from torchbidir.io.formats.stored import MAX_LOADED_BYTES, Variables, check_size
+from torchbidir.io.formats.stored import MAX_LOADED_BYTES, Variables, check_size, cut_into_blocks
 from torchbidir.io.layout import MAX_CHIPS, Layout, find_layout
 from torchbidir.io.settings import naming
 from torchbidir.io.variables import list_variables, load_companion, open_main
@@ -150,12 +150,9 @@ class Recording:
 
     def _slices(self) -> Iterator[tuple[slice, slice]]:
         packets, symbols, chips = self.shape
-        length = min(symbols, max(BLOCK_SAMPLES // chips, 1))
         # A receiver may keep M² numbers for each packet.
-        group = max(BLOCK_SAMPLES // (max(symbols, chips) * chips), 1)
-        for first in range(0, packets, group):
-            for start in range(0, symbols, length):
-                yield slice(first, min(first + group, packets)), slice(start, min(start + length, symbols))
+        group = BLOCK_SAMPLES // (max(symbols, chips) * chips)
+        return cut_into_blocks(packets, symbols, group, BLOCK_SAMPLES // chips)
 
     def _survey(self) -> np.ndarray:
         """Find the values that are not finite, and return the power of two to take out of each packet."""

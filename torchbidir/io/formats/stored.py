@@ -84,6 +84,14 @@ def mapped(
     return Stored(shape, dtype, lambda index: np.memmap(file, dtype, "r", offset, shape, order)[index])
 
 
+def cut_into_blocks(packets: int, symbols: int, group: int, length: int) -> Iterator[tuple[slice, slice]]:
+    """Cover [B,T] in storage order: by `group` whole packets, or by `length` symbols of a longer one."""
+    group = max(group, 1) if symbols <= length else 1
+    for first in range(0, packets, group):
+        for start in range(0, symbols, length):
+            yield slice(first, min(first + group, packets)), slice(start, min(start + length, symbols))
+
+
 def check_size(name: str, size: int, limit: int) -> None:
     """Refuse `size` bytes if they are past the limit."""
     if size > limit:

@@ -1,0 +1,193 @@
+import csv
+import dataclasses
+import json
+import math
+import shutil
+import weakref
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import j0
+from torch import nn
+
+import torchbidir as tb
+
+LINK = tb.Uplink(users=2, chips=4, snr_db=5)
+SMALL = {"symbols": 20, "pilots": 5, "batch": 8, "max_packets": 20, "precision": 0, "progress": False}
+FIXTURE = Path(__file__).parent / "fixtures" / "sweep_v1"
+
+
+class Despreader(nn.Module):
+    """A plain module is enough for a sweep. `watch` is shown each batch."""
+
+    def __init__(self, watch=lambda received: None):
+        super().__init__()
+        self.watch = watch
+
+    def forward(self, received, pilots=None, *, signature=None):
+        self.watch(received)
+        y = (received * signature[:, None].conj()).sum(-1)
+        return SimpleNamespace(soft=(y * y.roll(1, 1).conj()).real)
+
+
+def run(receivers=None, sweep=None, link=LINK, **options):
+    return tb.simulate(link, receivers or {"plain": Despreader()}, sweep, **SMALL | options)
+
+
+def tallies(results):
+    return [point.tallies for point in results.points]
+
+
+@pytest.mark.parametrize(
+    ("rate", "snr_db", "stop"),
+    [
+        (0.05, 10, {"max_packets": 32}),
+        (0.0005, 10, {"max_packets": 32}),
+        (0.0005, 20, {"max_packets": 256, "batch": 256}),
+        (0.0005, 10, {"max_packets": 10_000, "precision": 0.3}),
+    ],
+)
+def test_intervals_cover_the_closed_form_about_95_percent_of_the_time(rate, snr_db, stop):
+    link = tb.Uplink(users=1, chips=1, snr_db=snr_db, fading_rate=rate, scatterers=100)
+    snr = 10 ** (snr_db / 10)
+    exact = (1 + snr * (1 - j0(2 * math.pi * rate))) / (2 * (1 + snr))
+    options = {"symbols": 100, "pilots": 0, "batch": 64} | stop
+    low, high = np.array([run(link=link, seed=s, **options).interval["plain"] for s in range(300)]).T
+    # 0.95 give or take three standard errors of 300 runs.
+    assert 0.912 <= np.mean((low <= exact) & (exact <= high)) <= 0.988
+
+
+def test_receivers_share_packets_and_get_their_own_modulation():
+    link = tb.Uplink(users=1, chips=4, snr_db=80, fading_rate=0)
+    assert run({"plain": tb.ConventionalRLS(), "bound": tb.KnownChannelMMSE()}, link=link).ber == {
+        "plain": 0,
+        "bound": 0,
+    }
+    (counts,) = tallies(run({"ours": tb.MatchedFilter(), "theirs": Despreader()}))
+    assert counts["ours"] == counts["theirs"] and counts["ours"].errors and counts["ours"].bits == 20 * 15
+
+
+def test_a_grid_over_link_and_receiver_settings_equals_separate_runs():
+    def receivers(instants=3, forgetting=0.95):
+        return [
+            tb.BidirectionalNLMS(1.0, instants=instants, weighting=tb.Mixing(forgetting)),
+            tb.MatchedFilter(),
+        ]
+
+    given = receivers()
+    sweep = {"instants": range(2, 5, 2), "weighting.forgetting": np.array([0.1]), "users": [1, 3]}
+    results = run(given, sweep)
+    assert results.ber["MatchedFilter"].shape == (2, 1, 2) and given[0].instants == 3
+    assert tallies(results)[3:] == tallies(run(receivers(4, 0.1), link=dataclasses.replace(LINK, users=3)))
+    assert len(results.figure().axes[0].get_legend().get_texts()) == 4
+
+
+def test_dqpsk_counts_two_bits_a_symbol():
+    results = run(tb.MatchedFilter(), {"modulation": ["dbpsk", "dqpsk"]})
+    assert [row["bits"] for row in results.rows()] == [300, 600]
+
+
+def test_it_stops_at_the_first_batch_that_is_precise_enough():
+    tally = run(precision=0.2, max_packets=10_000).points[0].tallies["plain"]
+    assert tally.precision <= 0.2 < run(max_packets=tally.packets - 8).points[0].tallies["plain"].precision
+
+
+def test_no_errors_are_written_as_a_bound(tmp_path):
+    results = run(
+        {"=1+1": Despreader()}, link=tb.Uplink(users=1, snr_db=90, fading_rate=0), seed=7, out=tmp_path
+    )
+    with open(tmp_path / "results.csv", newline="") as file:
+        (row,) = csv.DictReader(file)
+    assert (row["receiver"], row["ber"], row["seed"], row["snr_db"]) == ("'=1+1", "", "7", "90")
+    assert float(row["ber_high"]) > 0 and "< 0." in str(results) and (tmp_path / "ber.png").exists()
+
+
+def test_a_diverged_packet_is_counted():
+    (row,) = run({"bad": Despreader(lambda received: received[0].fill_(math.nan))}).rows()
+    assert row["diverged"] == 3 and row["errors"] >= 3 * 15
+
+
+def test_no_batch_is_kept_and_global_random_state_is_left_alone():
+    batches, state = [], torch.get_rng_state()
+
+    def watch(received):
+        assert all(batch() is None for batch in batches)
+        batches.append(weakref.ref(received))
+
+    run({"plain": Despreader(watch)})
+    assert len(batches) == 3 and torch.equal(state, torch.get_rng_state())
+
+
+def test_running_out_of_memory_halves_the_batch():
+    sizes = []
+
+    def watch(received):
+        sizes.append(len(received))
+        if len(received) > 2:
+            raise torch.OutOfMemoryError
+
+    with pytest.warns(UserWarning, match="out of memory"):
+        results = run({"plain": Despreader(watch)}, {"users": [2, 2]})
+    assert sizes == [8, 4] + [2] * 20 and tallies(results)[0] == tallies(run(batch=2))[0]
+
+
+def test_an_interrupted_sweep_resumes_to_the_same_counts(tmp_path):
+    sweep, calls = {"snr_db": [0, 5, 10]}, []
+
+    def watch(received):
+        calls.append(len(received))
+        if len(calls) == 5:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run({"plain": Despreader(watch)}, sweep, out=tmp_path)
+    assert len((tmp_path / "results.csv").read_text().splitlines()) == 3
+    with pytest.raises(FileExistsError, match="--resume or --overwrite"):
+        run(sweep=sweep, out=tmp_path)
+    with pytest.raises(ValueError, match="another sweep, in which seed was 0"):
+        run(sweep=sweep, out=tmp_path, resume=True, seed=1)
+    resumed = run({"plain": Despreader(watch)}, sweep, out=tmp_path, resume=True)
+    assert tallies(resumed) == tallies(run(sweep=sweep)) and len(calls) == 9 + 1
+
+
+def test_version_1_resumes_and_can_gain_points(tmp_path):
+    shutil.copytree(FIXTURE, tmp_path, dirs_exist_ok=True)
+    saved = json.loads((FIXTURE / "counts.json").read_text())["points"][0]["counts"]["plain"]
+    calls = []
+    results = run(
+        {"plain": Despreader(lambda received: calls.append(1))}, {"snr_db": [0, 5]}, out=tmp_path, resume=True
+    )
+    assert dataclasses.asdict(results.points[1].tallies["plain"]) == saved and len(calls) == 3
+
+
+@pytest.mark.parametrize(("old", "new"), [('"bits": 300', '"bits": 0'), ('"errors"', '"e"'), ("}", "")])
+def test_damaged_counts_are_refused_and_kept(tmp_path, old, new):
+    damaged = (FIXTURE / "counts.json").read_text().replace(old, new)
+    (tmp_path / "counts.json").write_text(damaged)
+    with pytest.raises(ValueError, match=r"counts\.json"):
+        run(out=tmp_path, resume=True)
+    assert (tmp_path / "counts.json").read_text() == damaged
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sweep": {"snr": [1]}}, "did you mean 'snr_db'"),
+        ({"sweep": {"snr_db": 5}}, "must be a list"),
+        ({"sweep": {"users": [2, 0]}}, "users must be"),
+        ({"sweep": {"users": range(1, 10**9)}}, "more than the limit"),
+        ({"pilots": 20}, "pilots must be an integer from 0 to 19"),
+        ({"start": 0}, "start must be"),
+        ({"precision": 10}, "precision must be"),
+        ({"resume": True}, "resume needs out"),
+        ({"receivers": [Despreader(), Despreader()]}, "two receivers are of one class"),
+        ({"receivers": ["nlms"]}, "receivers must hold"),
+        ({"link": tb.Uplink(modulation="dqpsk")}, "modulation='dqpsk'"),
+    ],
+)
+def test_bad_arguments_are_named(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        run(**options)

@@ -1,0 +1,136 @@
+"""One point of a sweep: a link, the receivers that share its packets, and which bits count."""
+
+import copy
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchbidir import checks
+from torchbidir.evaluation.reception import link_for, receive
+from torchbidir.evaluation.tally import Tally
+from torchbidir.links import Link
+from torchbidir.receivers.component import Component
+
+MAX_SYMBOLS = 100_000_000
+_OWN_SETTINGS = ("symbols", "pilots", "start", "signature")
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """What is simulated at one point. `simulate` documents the fields."""
+
+    link: Link
+    receivers: Mapping[str, nn.Module]
+    symbols: int
+    pilots: int
+    start: int | None
+    signature: bool
+    seed: int
+    dtype: torch.dtype
+
+    def __post_init__(self) -> None:
+        checks.integer("symbols", self.symbols, 2, MAX_SYMBOLS)
+        checks.integer("pilots", self.pilots, 0, self.symbols - (self.start is None))
+        checks.integer("start", self.first_counted, 1, self.symbols - 1)
+        checks.flag("signature", self.signature)
+        checks.integer("seed", self.seed, 0)
+        for label, receiver in self.receivers.items():
+            if self.link.modulation == "dqpsk" != link_for(receiver, self.link).modulation:
+                raise ValueError(f"the link sends DQPSK, but {label!r} was not built with modulation='dqpsk'")
+
+    @property
+    def first_counted(self) -> int:
+        """The first symbol whose errors count."""
+        return max(self.pilots, 1) if self.start is None else self.start
+
+    def varied(self, changes: Mapping[str, Any]) -> "Experiment":
+        """Return a copy in which each setting is changed wherever it occurs: link, receivers or here."""
+        of_link = [field.name for field in dataclasses.fields(self.link)]
+        of_receivers = [name for receiver in self.receivers.values() for name in _setting_names(receiver)]
+        for name in changes:
+            checks.choice("a swept setting", name, dict.fromkeys([*of_link, *of_receivers, *_OWN_SETTINGS]))
+        return dataclasses.replace(
+            self,
+            link=dataclasses.replace(self.link, **{n: v for n, v in changes.items() if n in of_link}),
+            receivers={label: _changed(receiver, changes) for label, receiver in self.receivers.items()},
+            **{name: value for name, value in changes.items() if name in _OWN_SETTINGS},
+        )
+
+
+class Counter:
+    """Counts an experiment's errors on one device, in smaller pieces if its memory runs out."""
+
+    def __init__(self, experiment: Experiment, device: torch.device, largest_piece: int) -> None:
+        self.experiment, self.device, self.largest_piece = experiment, device, largest_piece
+        self.receivers = [copy.deepcopy(part).to(device).eval() for part in experiment.receivers.values()]
+
+    def count(self, first: int, packets: int) -> list[Tally]:
+        """Return each receiver's tally on the `packets` packets whose numbers begin at `first`."""
+        if packets <= self.largest_piece:
+            try:
+                return self._count_at_once(first, packets)
+            except (RuntimeError, MemoryError) as error:
+                if not _is_out_of_memory(error):
+                    raise
+            # Out here the traceback has let go of the failed batch's tensors.
+            self._halve(packets)
+        half = packets // 2
+        return add(self.count(first, half), self.count(first + half, packets - half))
+
+    def _halve(self, packets: int) -> None:
+        if packets == 1:
+            raise MemoryError(f"one packet does not fit in the memory of {self.device}; use fewer symbols")
+        self.largest_piece = (packets + 1) // 2
+        warnings.warn(
+            f"out of memory on {self.device}; going on in batches of {self.largest_piece}, which draw "
+            "other packets than the full batch would",
+            stacklevel=2,
+        )
+
+    @torch.no_grad()
+    def _count_at_once(self, first: int, packets: int) -> list[Tally]:
+        experiment, tallies = self.experiment, {}
+        seed = np.random.SeedSequence(experiment.seed, spawn_key=[first]).generate_state(1, np.uint64).item()
+        links = [link_for(receiver, experiment.link) for receiver in self.receivers]
+        for modulation, link in {link.modulation: link for link in links}.items():
+            sent = link.sample(
+                packets, experiment.symbols, seed=seed, device=self.device, dtype=experiment.dtype
+            )
+            for index, receiver in enumerate(self.receivers):
+                if links[index].modulation == modulation:
+                    soft = receive(receiver, sent, experiment.pilots, signature=experiment.signature).soft
+                    tallies[index] = Tally.count(soft, sent.data, start=experiment.first_counted)
+        return [tallies[index] for index in range(len(links))]
+
+
+def add(first: list[Tally], second: list[Tally]) -> list[Tally]:
+    """Add two batches' tallies, receiver by receiver."""
+    return [one + other for one, other in zip(first, second, strict=True)]
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    # PyTorch's CPU allocator raises a plain RuntimeError.
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
+
+
+def _setting_names(part: Any) -> list[str]:
+    """List a component's settings and those of its parts, such as "weighting.forgetting"."""
+    settings = part.settings() if isinstance(part, Component) else {}
+    return [*settings, *(f"{name}.{inner}" for name in settings for inner in _setting_names(settings[name]))]
+
+
+def _changed(part: Any, changes: Mapping[str, Any]) -> Any:
+    """Return `part` with those of the dotted `changes` that it has."""
+    updates = {}
+    for name, value in (part.settings() if isinstance(part, Component) else {}).items():
+        inner = {key.partition(".")[2]: new for key, new in changes.items() if key.startswith(f"{name}.")}
+        changed = _changed(changes.get(name, value), inner)
+        if name in changes or changed is not value:
+            updates[name] = copy.deepcopy(changed)
+    return part.replace(**updates) if updates else part

@@ -1,0 +1,148 @@
+"""`simulate`: a Monte Carlo sweep, with its progress bar and its files."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import product
+from typing import Any
+
+import torch
+from torch import nn
+from tqdm import tqdm
+
+from torchbidir.evaluation.experiment import Counter, Experiment
+from torchbidir.evaluation.processes import Processes, join
+from torchbidir.evaluation.sweep import Budget, run_point
+from torchbidir.evaluation.tally import Tally
+from torchbidir.io.atomic import PathLike
+from torchbidir.io.sweep_folder import SweepFolder
+from torchbidir.io.sweep_results import Point, Results
+from torchbidir.links import Link
+
+MAX_POINTS = 1000
+
+
+def simulate(
+    link: Link,
+    receivers: Mapping[str, nn.Module] | Sequence[nn.Module] | nn.Module,
+    sweep: Mapping[str, Iterable[Any]] | None = None,
+    *,
+    symbols: int = 600,
+    pilots: int = 150,
+    start: int | None = None,
+    signature: bool = True,
+    precision: float = 0.1,
+    max_packets: int = 10_000,
+    batch: int = 128,
+    seed: int = 0,
+    device: torch.device | str | None = None,
+    dtype: torch.dtype = torch.complex64,
+    out: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    progress: bool = True,
+    distributed: bool = False,
+) -> Results:
+    """Count each receiver's bit errors on the same packets, at every point of a sweep.
+
+    Args:
+        link: The link. Each receiver gets it with the modulation that it detects, over the same channel.
+        receivers: {label: receiver}, or receivers to be labelled by their class. They are not changed.
+        sweep: {setting: values}, for settings of the link ("snr_db"), of the receivers that have them
+            ("instants", "weighting.forgetting"), or the next four. Several settings make a grid.
+        symbols: The length of a packet.
+        pilots: The symbols at the start of each packet that the receivers are told.
+        start: The first symbol that counts; by default the first after the pilots.
+        signature: Whether the receivers are told the wanted user's code.
+        precision: A point stops when half the width of every 95% interval is this share of its BER.
+        max_packets: It stops here at the latest. With `precision=0` it always runs this many.
+        batch: Packets drawn at a time, which sets the memory. It is halved if memory runs out.
+        seed: The same seed and batch give the same counts on the same kind of device.
+        device: Where to simulate; by default PyTorch's default device.
+        dtype: `torch.complex64` or `torch.complex128`.
+        out: A folder for results.csv, ber.png and counts.json, which are kept up to date.
+        resume: Go on from the counts in `out`. The sweep may have gained values, precision or packets.
+        overwrite: Replace the results in `out`.
+        progress: Show a progress bar.
+        distributed: Share the batches among torchrun's processes, which must all make this call.
+
+    Example:
+        >>> import torchbidir as tb
+        >>> receivers = {"NLMS": tb.BidirectionalNLMS(), "bound": tb.KnownChannelMMSE()}
+        >>> results = tb.simulate(
+        ...     tb.Uplink(), receivers, {"snr_db": [5, 15]}, symbols=200, max_packets=16, progress=False
+        ... )
+        >>> results.ber["NLMS"].shape, results.interval["NLMS"].shape
+        ((2,), (2, 2))
+    """
+    if not isinstance(link, Link):
+        raise TypeError(f"link must be a tb.Uplink or tb.RelayUplink, got {type(link).__name__}")
+    if resume and out is None:
+        raise ValueError("resume needs out, the folder of the earlier run")
+    budget = Budget(precision, max_packets, batch)
+    base = Experiment(link, labelled(receivers), symbols, pilots, start, signature, seed, dtype)
+    results = _plan(base, _checked_sweep(sweep or {}), batch)
+    with join(distributed) as processes:
+        leads = processes.rank == 0
+        folder = SweepFolder(out, results, resume, overwrite) if leads and out is not None else None
+        place = processes.place(torch.get_default_device() if device is None else torch.device(device))
+        try:
+            _run(results, budget, place, processes, folder, progress and leads)
+        finally:
+            if folder:
+                folder.save(figure=True)
+    return results
+
+
+def labelled(receivers: Any) -> dict[str, nn.Module]:
+    """Return {label: receiver}. Those that come without a label get the name of their class."""
+    if not isinstance(receivers, Mapping):
+        listed = list(receivers) if isinstance(receivers, list | tuple) else [receivers]
+        receivers = {type(receiver).__name__: receiver for receiver in listed}
+        if len(receivers) < len(listed):
+            raise ValueError("two receivers are of one class; tell them apart with {label: receiver}")
+    if not receivers or not all(isinstance(receiver, nn.Module) for receiver in receivers.values()):
+        raise TypeError("receivers must hold at least one receiver, and nothing else: {label: receiver}")
+    return {str(label): receiver for label, receiver in receivers.items()}
+
+
+def _checked_sweep(sweep: Any) -> dict[str, list[Any]]:
+    if not isinstance(sweep, Mapping):
+        raise TypeError(f"sweep must be {{setting: values}}, got {type(sweep).__name__}")
+    lists = {name: values.tolist() if hasattr(values, "tolist") else values for name, values in sweep.items()}
+    for name, values in lists.items():
+        if isinstance(values, str) or not isinstance(values, Sequence) or not values:
+            raise TypeError(f"the sweep of {name} must be a list of one value or more, got {values!r:.60}")
+    if (count := math.prod(map(len, lists.values()))) > MAX_POINTS:
+        raise ValueError(f"the sweep has {count:,} points, more than the limit of {MAX_POINTS:,}")
+    return {name: list(values) for name, values in lists.items()}
+
+
+def _plan(base: Experiment, sweep: dict[str, list[Any]], batch: int) -> Results:
+    """Build every point now, so that a bad value is refused before any work."""
+    combinations = [dict(zip(sweep, values, strict=True)) for values in product(*sweep.values())]
+    points = [Point(c, base.varied(c), dict.fromkeys(base.receivers, Tally())) for c in combinations]
+    return Results(sweep, points, batch)
+
+
+def _run(
+    results: Results,
+    budget: Budget,
+    device: torch.device,
+    processes: Processes,
+    folder: SweepFolder | None,
+    progress: bool,
+) -> None:
+    largest_piece = budget.batch
+    with tqdm(total=len(results.points), unit="point", miniters=0, disable=not progress) as bar:
+        for point in results.points:
+            counter = Counter(point.experiment, device, largest_piece)
+            for tallies in run_point(counter, budget, list(point.tallies.values()), processes):
+                point.tallies = dict(zip(point.tallies, tallies, strict=True))
+                if folder:
+                    folder.save_if_due()
+                widest = max(tally.precision for tally in tallies)
+                reached = f"within {widest:.0%}" if widest < 10 else "too few errors"
+                bar.set_postfix_str(f"{tallies[0].packets:,} packets, {reached}", refresh=False)
+                bar.update(0)
+            largest_piece = counter.largest_piece
+            bar.update()
