@@ -1,0 +1,156 @@
+"""`torchbidir tune`: learn a receiver's hyperparameters, from flags or YAML as in Lightning's own CLI."""
+
+import argparse
+import itertools
+import os
+import sys
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from torchbidir.cli import tune_options
+from torchbidir.cli.options import pick_device
+from torchbidir.cli.tune_options import READING
+from torchbidir.io.atomic import writing
+from torchbidir.tuning.configuration import FILE_NAME, KEYS, as_text, assign
+from torchbidir.tuning.settings import STANDARD_RATES, Settings
+
+DEFAULT_RECEIVER = "BidirectionalNLMS(weighting=Mixing())"
+
+
+def main(argv: list[str]) -> int:
+    """Tune, and print the test BER before and after."""
+    flags, given = tune_options.parse(argv)
+    if flags.resume:
+        given = _resumed(flags, given)
+    settings = _settings(given)
+
+    from torchbidir.tuning.preparation import describe_run, prepare
+
+    receiver, device = _receiver(given), pick_device(flags.device)
+    data = prepare(receiver, _source(given, settings), settings)
+    configuration = describe_run(receiver, data) | _reading(given)
+    if flags.print_config:
+        print(as_text(configuration), end="")
+        return 0
+
+    from torchbidir.tuning.run import run
+
+    first = all(
+        os.environ.get(name, "0") == "0" for name in ("RANK", "LOCAL_RANK", "NODE_RANK", "SLURM_PROCID")
+    )
+    # Only the first process writes, so the others need not learn which folder it took.
+    out = flags.out or (_new_folder() if first else Path("runs"))
+    if first:
+        print(f"Tuning {type(receiver).__name__} on {device}. Watch it with: tensorboard --logdir {out}")
+        sys.stdout.flush()
+    try:
+        report = run(receiver, data, configuration, device, out, flags.overwrite, flags.resume)
+    finally:
+        if first and not flags.out:
+            with suppress(OSError):
+                out.rmdir()  # It is empty if the run could not start.
+    if first:
+        print(f"\n{report}\n\n{_changes(receiver, report.receiver)}")
+        print(f"\nWrote receiver.json, report.json and ber.png to {out}")
+    return 0
+
+
+def _resumed(flags: argparse.Namespace, given: dict[str, Any]) -> dict[str, Any]:
+    """Lay the options over those that the run was started with."""
+    if flags.out is None or flags.overwrite:
+        raise ValueError("--resume needs the run's folder as --out, and cannot go with --overwrite")
+    stored = flags.out.expanduser() / FILE_NAME
+    if stored.is_file():
+        return tune_options.merge(tune_options.read(stored), given)
+    if not given:
+        raise ValueError(f"{flags.out} holds no run to resume; repeat the command that started it")
+    return given
+
+
+def _settings(given: Mapping[str, Any]) -> Settings:
+    chosen = {option.name: given[key] for key, option in KEYS.items() if given.get(key) is not None}
+    if isinstance(chosen.get("signature"), str) and (given.get("data") or chosen["signature"] == "none"):
+        chosen["signature"] = chosen["signature"] != "none"
+    if given.get("data") is None and given.get("link.fading_rate") is None:
+        chosen.setdefault("rates", STANDARD_RATES)
+    return Settings(**chosen)
+
+
+def _receiver(given: Mapping[str, Any]) -> Any:
+    from torchbidir.io.descriptions import describe
+    from torchbidir.io.receiver_names import named_receiver
+
+    named = named_receiver(given.get("receiver") or DEFAULT_RECEIVER)
+    description = describe(named)
+    for key, value in _group(given, "receiver").items():
+        assign(description, key, value)
+    # Built from its description, it is the same to the last bit when the run's configuration builds it again.
+    receiver = named_receiver(describe(named_receiver(description)))
+    frozen = given.get("freeze")
+    if frozen is None:
+        kept = receiver.hyperparameters()
+        frozen = [name for name, value in named.hyperparameters().items() if value.frozen and name in kept]
+    return receiver.freeze(*(frozen if isinstance(frozen, list) else [frozen]))
+
+
+def _source(given: Mapping[str, Any], settings: Settings) -> Any:
+    import torch
+
+    from torchbidir.io.descriptions import build_link
+    from torchbidir.io.recordings import read_recording
+
+    link, reading = _group(given, "link"), _reading(given)
+    if given.get("data") is None:
+        if reading:
+            raise ValueError(
+                f"--{next(iter(reading))} says how to read --data; a link's settings start with --link."
+            )
+        return build_link({key: value for key, value in link.items() if value is not None})
+    if link:
+        raise ValueError("--data takes the place of the simulated link; leave out the link's settings")
+    dtype = torch.complex64 if settings.precision == 32 else torch.complex128
+    if not settings.signature:
+        reading["signature"] = "none"
+    return read_recording(given["data"], **reading, dtype=dtype)
+
+
+def _reading(given: Mapping[str, Any]) -> dict[str, Any]:
+    reading = {name: given[name] for name in READING if given.get(name) is not None}
+    if isinstance(signature := given.get("signature"), str) and signature != "none":
+        reading["signature"] = os.path.abspath(signature) if os.path.isfile(signature) else signature
+    return reading
+
+
+def _group(given: Mapping[str, Any], name: str) -> dict[str, Any]:
+    return {key.partition(".")[2]: value for key, value in given.items() if key.startswith(f"{name}.")}
+
+
+def _new_folder() -> Path:
+    """Make runs/tune-1, or the next that is free."""
+    with writing("runs"):
+        Path("runs").mkdir(exist_ok=True)
+        for number in itertools.count(1):
+            with suppress(FileExistsError):
+                (folder := Path("runs", f"tune-{number}")).mkdir()
+                break
+    return folder
+
+
+def _changes(before: Any, after: Any) -> str:
+    """Word each hyperparameter's old and new value."""
+
+    def words(value: Any) -> str:
+        return f"[{', '.join(map(words, value))}]" if isinstance(value, list) else f"{value:.4g}"
+
+    lines, tuned = [], after.hyperparameters()
+    for name, old in before.hyperparameters().items():
+        if old.frozen:
+            change = "frozen"
+        elif old.source is None:
+            change = f"{words(old.as_setting())} -> {words(tuned[name].as_setting())}"
+        else:
+            change = f"a {type(old.source).__name__}"
+        lines.append(f"{name:<{max(map(len, tuned))}}   {change}")
+    return "\n".join(lines)

@@ -1,0 +1,1 @@
+"""Learning a receiver's hyperparameters by gradient descent, on Lightning."""

@@ -1,0 +1,68 @@
+"""Lightning's trainer, set up for a run."""
+
+import logging
+import os
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.plugins.io import CheckpointIO
+from lightning.pytorch.utilities.exceptions import SIGTERMException
+from lightning.pytorch.utilities.warnings import PossibleUserWarning
+
+from torchbidir.tuning.settings import Settings
+
+
+def make_trainer(settings: Settings, device: torch.device, monitor: Callback, files: CheckpointIO) -> Trainer:
+    """Return a trainer that leaves logging, validation and saving to `monitor`."""
+    first = device.index or 0
+    gpus = list(range(first, first + settings.devices))
+    launched = int(os.environ.get("WORLD_SIZE", 1)) if "TORCHELASTIC_RUN_ID" in os.environ else None
+    if launched not in (None, settings.devices * settings.num_nodes):
+        raise ValueError(f"torchrun started {launched} processes; set devices × num_nodes to that")
+    if device.type == "cuda" and gpus[-1] >= torch.cuda.device_count():
+        raise ValueError(f"devices is {settings.devices}, but cuda:{gpus[-1]} is not present")
+    return Trainer(
+        accelerator=device.type,
+        devices=gpus if device.type == "cuda" else settings.devices,
+        num_nodes=settings.num_nodes,
+        strategy="ddp" if settings.devices * settings.num_nodes > 1 else "auto",
+        max_steps=settings.max_steps,
+        max_epochs=-1,
+        gradient_clip_val=settings.gradient_clip_val,
+        callbacks=[monitor],
+        plugins=[files],
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        use_distributed_sampler=False,
+    )
+
+
+@contextmanager
+def supervised() -> Iterator[None]:
+    """Keep Lightning's advice on other kinds of training quiet, and raise where it would exit."""
+    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PossibleUserWarning)
+            warnings.filterwarnings("ignore", category=FutureWarning, module="lightning")
+            yield
+    except SystemExit as stop:
+        # After SIGTERM Lightning exits with status 0, as if the run had finished.
+        if isinstance(stop, SIGTERMException) or isinstance(stop.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    except RuntimeError as error:
+        if isinstance(error, torch.distributed.DistError) or "gloo" in str(error):
+            raise ConnectionError(f"lost touch with another process; go on with --resume. {error}") from error
+        raise
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,0 +1,13 @@
+# Bidirectional NLMS with switching, from the paper's constants, at the standard link.
+receiver:
+  kind: BidirectionalNLMS
+  step_size: 0.1
+  power_forgetting: 0.99
+  weighting: {kind: Switching}
+link: {users: 8, chips: 16}
+rates: [0.001, 0.005, 0.01, 0.02, 0.05]
+snr_db: 20
+objective: mean
+batch_size: 400
+trainer:
+  max_steps: 60
