@@ -192,6 +192,8 @@ def test_links_draw_on_a_device_that_holds_no_values(link):
         ({"codes": "gold", "chips": 7, "users": 10}, "users must be at most 9"),
         ({"codes": np.ones((4, 16))}, r"codes must have shape .*\[8, 16\]"),
         ({"codes": torch.zeros(8, 16)}, "none may be all zero"),
+        ({"codes": np.ones((8, 16), bool)}, "codes must be signed"),
+        ({"snr_db": [10, 20]}, "use torch.tensor"),
         ({"codes": None}, "codes must be 'random', 'gold' or an array"),
         ({"interference_db": [0, 0]}, "interference_db must be one number or 7"),
         ({"paths": 17}, "paths must be an integer from 1 to 16"),

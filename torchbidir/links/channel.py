@@ -88,10 +88,12 @@ class Channel:
         batch, symbols, _ = self.shape
         length = max(1, _VALUES_AT_ONCE.get(self.gains.device.type, _VALUES_AT_ONCE_ELSEWHERE) // cost)
         group = max(1, length // symbols)
-        pieces = [
-            (slice(first, first + group), slice(start, start + length))
+        channels = (
+            self[first : first + group, start : start + length]
             for first in range(0, batch, group)
             for start in range(0, symbols, length)
-        ]
-        results = [function(self[piece], *(tensor[piece] for tensor in tensors)) for piece in pieces]
-        return torch.cat([result.flatten(0, 1) for result in results]).unflatten(0, (batch, symbols))
+        )
+        # The gradient of a split is one concatenation; that of each slice would be as large as the whole.
+        pieces = [[piece for some in x.split(group) for piece in some.split(length, 1)] for x in tensors]
+        results = [function(*arguments).flatten(0, 1) for arguments in zip(channels, *pieces, strict=True)]
+        return torch.cat(results).unflatten(0, (batch, symbols))

@@ -21,6 +21,8 @@ def check_codes(codes: str | Tensor, users: int, chips: int) -> None:
                 f"codes must have shape [users, chips] = [{users}, {chips}] or [batch, users, chips], "
                 f"got {list(codes.shape)}; set users and chips to match"
             )
+        if not codes.dtype.is_signed:
+            raise TypeError(f"codes must be signed, got {codes.dtype}; map bits with 1 - 2 * bits.int()")
         if codes.is_cpu and not (codes.isfinite().all() and (codes != 0).any(-1).all()):
             raise ValueError("codes must be finite, and none may be all zero")
     elif checks.choice("codes", codes, ("random", "gold")) == "gold":

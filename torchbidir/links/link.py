@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -130,6 +131,8 @@ def _as_codes(codes: Any) -> Tensor:
 
 
 def _check_per_packet(name: str, value: float | Tensor, low: float, high: float) -> None:
+    if isinstance(value, list | tuple | np.ndarray):
+        raise TypeError(f"{name} must be a number or, for a value per packet, a tensor: use torch.tensor")
     if not isinstance(value, Tensor):
         checks.number(name, value, low, high)
     elif value.dim() > 1 or value.is_complex() or not value.numel():

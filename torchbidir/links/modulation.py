@@ -13,7 +13,7 @@ def check_data(data: Tensor, modulation: str, batch: int, symbols: int) -> None:
     shape = (batch, symbols, 2) if modulation == "dqpsk" else (batch, symbols)
     if checks.tensor("data", data).shape != shape:
         raise ValueError(f"data must have shape {list(shape)} for {modulation}, got {list(data.shape)}")
-    if data.is_complex() or data.dtype == torch.bool or (data.is_cpu and not (data.abs() == 1).all()):
+    if data.is_complex() or not data.dtype.is_signed or (data.is_cpu and not (data.abs() == 1).all()):
         raise ValueError("data must be real and hold only +1 and -1; map bits 0/1 with 1 - 2 * bits")
 
 

@@ -1,10 +1,11 @@
 """What each figure shows."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+from torchbidir.evaluation.tally import Tally
 from torchbidir.links import Link
 from torchbidir.paper import study as settings
 from torchbidir.paper.bench import Trace
@@ -130,7 +131,9 @@ def _course(traces: Traces, title: str, **axes: Any) -> Panel:
     curves = []
     for name, trace in traces.items():
         bins = list(pairwise(trace.edges))
-        points = trace.tallies or [decibels([trace.over(*span)], []) for span in bins]
+        points: Sequence[Estimate | Tally] = trace.tallies or [
+            decibels([trace.over(*span)], []) for span in bins
+        ]
         curves.append(Curve(name, [sum(span) / 2 for span in bins], points))
     return Panel(curves, {"title": title, "xlabel": "symbol", "ylabel": _quantity(trace), **axes})
 
