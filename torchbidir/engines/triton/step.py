@@ -1,0 +1,67 @@
+"""One symbol: the head, and then the plan's update."""
+
+from typing import Any, NamedTuple
+
+import triton
+import triton.language as tl
+
+from . import least_squares, nlms
+from .arithmetic import Complex, plus
+from .head import Head, TraceGrad, run_head, run_head_adjoint
+from .layout import Layout
+from .packet import Axes, Moment
+from .state import State
+
+
+class Step(NamedTuple):
+    state: State
+    head: Head
+    work: Any  # the rule's own
+
+
+@triton.jit
+def step(plan: Layout, axes: Axes, now: Moment, state: State, tape: tl.tensor) -> Step:
+    """`tape` is where CG keeps its iterations for `step_adjoint`, or None."""
+    head = run_head(plan, axes, now, state.filter, state.power, state.detector, state.weighting)
+    if plan.least_squares:
+        w, power, rule, work = least_squares.update(
+            plan, axes, now, head, state.filter, state.power, state.rule, tape
+        )
+    else:
+        w, power, rule, work = nlms.update(plan, axes, now, head, state.filter, state.power, state.rule)
+    return Step(State(w, power, head.detection.state, head.weighting, rule), head, work)
+
+
+@triton.jit
+def step_adjoint(
+    plan: Layout,
+    axes: Axes,
+    now: Moment,
+    state: State,
+    tape: tl.tensor,
+    grad: State,
+    trace_grad: TraceGrad,
+    settings_grad: tl.tensor,
+) -> tuple[State, Complex]:
+    """From `grad` of the state after, the gradients of `state` and the rows. It adds to `settings_grad`."""
+    after, head, work = step(plan, axes, now, state, tape)
+    w_grad, power_grad = plus(grad.filter, trace_grad.filter), grad.power
+    # fmt: off
+    if plan.least_squares:
+        w_grad, rule_grad, head_grad = least_squares.update_adjoint(
+            plan, axes, now, head, work, state.filter, after.filter, state.rule, tape,
+            w_grad, grad.rule, settings_grad,
+        )
+    else:
+        w_grad, power_grad, rule_grad, head_grad = nlms.update_adjoint(
+            plan, axes, now, head, work, state.power, after.rule,
+            w_grad, power_grad, grad.rule, settings_grad,
+        )
+    rows_grad, through_outputs, detector_grad, weighting_grad = run_head_adjoint(
+        plan, axes, now, state.filter, state.power, state.weighting, head,
+        head_grad, trace_grad, grad.detector, grad.weighting, settings_grad,
+    )
+    # fmt: on
+    return State(
+        plus(w_grad, through_outputs), power_grad, detector_grad, weighting_grad, rule_grad
+    ), rows_grad
