@@ -56,16 +56,16 @@ def test_intervals_cover_the_closed_form_about_95_percent_of_the_time(rate, snr_
     exact = (1 + snr * (1 - j0(2 * math.pi * rate))) / (2 * (1 + snr))
     options = {"symbols": 100, "pilots": 0, "batch": 64} | stop
     low, high = np.array([run(link=link, seed=s, **options).interval["plain"] for s in range(300)]).T
-    # 0.95 give or take three standard errors of 300 runs.
-    assert 0.912 <= np.mean((low <= exact) & (exact <= high)) <= 0.988
+    coverage = np.mean((low <= exact) & (exact <= high))
+    print(f"rate {rate}, {snr_db} dB, {stop}: {coverage:.1%}")
+    assert 0.912 <= coverage <= 0.988  # 0.95, give or take three standard errors.
 
 
 def test_receivers_share_packets_and_get_their_own_modulation():
     link = tb.Uplink(users=1, chips=4, snr_db=80, fading_rate=0)
-    assert run({"plain": tb.ConventionalRLS(), "bound": tb.KnownChannelMMSE()}, link=link).ber == {
-        "plain": 0,
-        "bound": 0,
-    }
+    clean = run({"plain": tb.ConventionalRLS(), "bound": tb.KnownChannelMMSE()}, link=link)
+    assert [(row["modulation"], row["errors"]) for row in clean.rows()] == [("bpsk", 0), ("dbpsk", 0)]
+    assert np.isnan(clean.ber["plain"]) and clean.interval["plain"][1] > 0
     (counts,) = tallies(run({"ours": tb.MatchedFilter(), "theirs": Despreader()}))
     assert counts["ours"] == counts["theirs"] and counts["ours"].errors and counts["ours"].bits == 20 * 15
 
@@ -134,6 +134,13 @@ def test_running_out_of_memory_halves_the_batch():
     assert sizes == [8, 4] + [2] * 20 and tallies(results)[0] == tallies(run(batch=2))[0]
 
 
+def test_a_large_batch_is_split_before_a_cpu_is_asked_for_it(monkeypatch):
+    monkeypatch.setattr("torchbidir.evaluation.experiment._CPU_BATCH_SIZE", 1200)
+    sizes = []
+    run({"plain": Despreader(lambda received: sizes.append(len(received)))})
+    assert sizes == [4] * 5
+
+
 def test_an_interrupted_sweep_resumes_to_the_same_counts(tmp_path):
     sweep, calls = {"snr_db": [0, 5, 10]}, []
 
@@ -180,6 +187,7 @@ def test_damaged_counts_are_refused_and_kept(tmp_path, old, new):
         ({"sweep": {"users": [2, 0]}}, "users must be"),
         ({"sweep": {"users": range(1, 10**9)}}, "more than the limit"),
         ({"pilots": 20}, "pilots must be an integer from 0 to 19"),
+        ({"symbols": 10**9}, "one packet would take"),
         ({"start": 0}, "start must be"),
         ({"precision": 10}, "precision must be"),
         ({"resume": True}, "resume needs out"),

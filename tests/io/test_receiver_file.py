@@ -58,6 +58,7 @@ def test_save_then_load(tmp_path_factory, receiver):
     path = tmp_path_factory.getbasetemp() / "récepteur 1.json"
     tb.save(receiver, path)
     assert_same(tb.load(path), receiver)
+    assert "tensors" not in json.loads(path.read_text())
 
 
 @pytest.mark.parametrize(
@@ -100,6 +101,16 @@ def test_a_subclass_keeps_its_settings_and_its_own_parameters(tmp_path):
     receiver = nudge(tb.BidirectionalNLMS(weighting=Tilted(floor=0.3), engine="reference"))
     receiver.weighting.tilt.requires_grad_(False)
     tb.save(receiver, tmp_path / "a.json")
+    assert_same(tb.load(tmp_path / "a.json"), receiver)
+
+
+class HouseReceiver(tb.BidirectionalNLMS):
+    def __init__(self):
+        super().__init__(0.3, weighting=tb.Mixing(), engine="reference")
+
+
+def test_a_subclass_keeps_learned_values_that_are_not_among_its_arguments(tmp_path):
+    tb.save(receiver := nudge(HouseReceiver()), tmp_path / "a.json")
     assert_same(tb.load(tmp_path / "a.json"), receiver)
 
 
@@ -189,7 +200,13 @@ def test_a_damaged_file_is_read_or_refused(tmp_path_factory, data, junk):
         "tb.BidirectionalCG(0.997, weighting=tb.Mixing(0.95), symmetric=True)",
         "CG(forgetting=9.97e-1, weighting=mixing, symmetric=true, detector=none)",
         {"kind": "cg", "forgetting": 0.997, "weighting": "Mixing()", "symmetric": True},
-        {"kind": "cg", "forgetting": 0.997, "weighting": {"kind": "mixing"}, "symmetric": True},
+        {
+            "kind": "cg",
+            "forgetting": 0.997,
+            "weighting": {"kind": "mixing"},
+            "symmetric": True,
+            "instants": 3.0,
+        },
     ],
 )
 def test_the_ways_to_name_a_receiver(name):
@@ -202,6 +219,7 @@ def test_the_ways_to_name_a_receiver(name):
     ("name", "message"),
     [
         ("nlsm", "did you mean 'nlms'"),
+        ("Receiver", "is not a kind"),
         ("Mixing", "is not a receiver"),
         ("nlms(step_size=", "cannot read"),
         ("nlms(0.1, step_size=0.2)", "twice"),

@@ -136,7 +136,7 @@ def test_sigmf_as_its_own_package_writes_it(tmp_path, name, datatype, dtype, zer
     written.tofile(tmp_path / "a", skip_validate=True)
     if name == "b.sigmf":
         written.archive(str(tmp_path / name))
-    recording = tb.read_recording(tmp_path / name, chips=7, axes="BC" if channels > 1 else None)
+    recording = tb.read_recording(tmp_path / name, chips=7)
     assert equal(recording.received, RECEIVED[:channels])
 
 
@@ -168,6 +168,7 @@ def test_nan_is_reported_with_its_position(read, monkeypatch):
         ({"samples": ONE}, {"variable": "sample"}, "did you mean 'samples'"),
         ({"received": ONE.T}, {}, "ambiguous; pass --axes TM or --axes MT"),
         ({"received": ONE[:7], "signature": SIGNATURE[0]}, {}, "ambiguous; pass --axes TM or --axes MT"),
+        ({"received": pairs(ONE).T}, {}, "may be real and imaginary parts; pass --axes"),
         ({"received": ONE}, {"axes": "TT"}, "--axes must order"),
         ({"received": ONE}, {"axes": "BTM"}, "one letter for each axis"),
         ({"received": ONE}, {"offset": 3}, "--offset applies to a stream"),

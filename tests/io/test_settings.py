@@ -34,6 +34,7 @@ def test_text_as_editors_save_it(tmp_path, name, encoding, newline):
         ("2024-01-02", "2024-01-02"),
         ("'1e-3'", "1e-3"),
         ("TRUE", True),
+        ("a:\N{NO-BREAK SPACE}1", {"a": 1}),
         ("no", False),
         ("null", None),
         ("{a: &a {x: 1, y: 2}, b: {<<: *a, y: 3}}", {"a": {"x": 1, "y": 2}, "b": {"x": 1, "y": 3}}),
@@ -49,7 +50,7 @@ ALIASES = "a0: &a0 [1, 1]\n" + "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\
 @pytest.mark.parametrize(
     ("name", "raw", "message"),
     [
-        ("a.yaml", b"", "found nothing"),
+        ("a.yaml", b"", "is empty"),
         ("a.yaml", b"- 1", "found a list"),
         ("a.yaml", b"a: 1\nb: caf\xe9", "line 2 is not UTF-8"),
         ("a.yaml", b"a: 1\na: 2", "'a' is given twice"),

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbidir.cli.options import RECEIVER_HELP, Parser, assignments, pick_device
-from torchbidir.io.settings import check_keys, naming, parse_value, read_settings
+from torchbidir.io.settings import check_keys, naming, parse_value, read_settings, whole
 
 _RUN = {
     "symbols": "symbols in a packet (default: 600)",
@@ -42,7 +42,7 @@ def main(argv: list[str]) -> int:
         build_link(link),
         _receivers(options, config),
         {name: _values(name, values) for name, values in sweep.items()},
-        **{name: _whole(value) for name, value in run.items()},
+        **{name: whole(value) for name, value in run.items()},
         device=pick_device(options.device),
         out=options.out,
         resume=options.resume,
@@ -130,14 +130,9 @@ def _values(name: str, values: Any) -> list[Any]:
         first, step, last = (Decimal(part or 1) for part in match.groups())
         if not step or not 0 <= (last - first) / step < MAX_POINTS:
             raise ValueError(f"{name}={values} must be FIRST:STEP:LAST with 1 to {MAX_POINTS:,} values")
-        values = [_whole(float(first + n * step)) for n in range(int((last - first) / step) + 1)]
+        values = [float(first + n * step) for n in range(int((last - first) / step) + 1)]
     else:
         inside = values[1:-1] if re.fullmatch(r"\[[^\[\]]*\]", values) else values
         # A comma inside brackets belongs to its value.
         values = [parse_value(text) for text in re.split(r",(?![^()\[\]]*[)\]])", inside)]
-    return [build(value, place=name) for value in values]
-
-
-def _whole(value: Any) -> Any:
-    """Let `1e5` stand for an integer."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value
+    return [build(whole(value), place=name) for value in values]

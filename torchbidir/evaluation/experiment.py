@@ -17,7 +17,8 @@ from torchbidir.evaluation.tally import Tally
 from torchbidir.links import Link
 from torchbidir.receivers.component import Component
 
-MAX_SYMBOLS = 100_000_000
+MAX_PACKET_SIZE = 1 << 29
+_CPU_BATCH_SIZE = 1 << 26
 _OWN_SETTINGS = ("symbols", "pilots", "start", "signature")
 
 
@@ -35,7 +36,12 @@ class Experiment:
     dtype: torch.dtype
 
     def __post_init__(self) -> None:
-        checks.integer("symbols", self.symbols, 2, MAX_SYMBOLS)
+        checks.integer("symbols", self.symbols, 2)
+        if self.packet_size > MAX_PACKET_SIZE:
+            raise ValueError(
+                f"one packet would take {self.packet_size:,} numbers, more than the limit of "
+                f"{MAX_PACKET_SIZE:,}; use fewer symbols, chips or users"
+            )
         checks.integer("pilots", self.pilots, 0, self.symbols - (self.start is None))
         checks.integer("start", self.first_counted, 1, self.symbols - 1)
         checks.flag("signature", self.signature)
@@ -48,6 +54,13 @@ class Experiment:
     def first_counted(self) -> int:
         """The first symbol whose errors count."""
         return max(self.pilots, 1) if self.start is None else self.start
+
+    @property
+    def packet_size(self) -> int:
+        """About how many complex numbers one packet takes: samples, gains, codes and a receiver's matrix."""
+        link = self.link
+        branches = getattr(link, "paths", 1) + 2 * getattr(link, "relays", 0)
+        return (self.symbols + link.chips + link.scatterers) * (link.chips + link.users * branches)
 
     def varied(self, changes: Mapping[str, Any]) -> "Experiment":
         """Return a copy in which each setting is changed wherever it occurs: link, receivers or here."""
@@ -72,7 +85,9 @@ class Counter:
 
     def count(self, first: int, packets: int) -> list[Tally]:
         """Return each receiver's tally on the `packets` packets whose numbers begin at `first`."""
-        if packets <= self.largest_piece:
+        # A CPU may promise memory that it lacks, and then kill the process instead of raising an error.
+        too_large = self.device.type == "cpu" and packets * self.experiment.packet_size > _CPU_BATCH_SIZE
+        if packets == 1 or (packets <= self.largest_piece and not too_large):
             try:
                 return self._count_at_once(first, packets)
             except (RuntimeError, MemoryError) as error:

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import nn
 
-from torchbidir.io.settings import check_keys, suggest
+from torchbidir.io.settings import check_keys, suggest, whole
 from torchbidir.links import Link, RelayUplink, Uplink
 from torchbidir.receivers.component import Component, _argument_names
 
@@ -26,6 +26,7 @@ PARTS = ("weighting", "detector")
 """The settings whose value may be the bare name of a kind."""
 
 _LINKS: dict[str, type[Link]] = {"uplink": Uplink, "relay": RelayUplink, "relayuplink": RelayUplink}
+_BASES = ("LeastSquares", "Receiver", "Recursion", "Source", "Weighting")
 _WORDS = {"none": None, "null": None, "true": True, "false": False}
 
 
@@ -66,7 +67,7 @@ def build(description: Any, modules: Mapping[str, nn.Module] | None = None, plac
         return settings
     kind = find_kind(description["kind"])
     check_keys(kind.__name__, settings, _argument_names(kind))
-    return kind(**settings)
+    return _construct(kind, settings)
 
 
 def describe_link(link: Link) -> dict[str, Any]:
@@ -81,20 +82,21 @@ def build_link(description: Mapping[str, Any]) -> Link:
     if name not in _LINKS:
         raise ValueError(f"link: unknown kind {name!r}; {suggest(name, _LINKS)}")
     check_keys("link", description, ["kind", *(field.name for field in dataclasses.fields(_LINKS[name]))])
-    return _LINKS[name](**{key: value for key, value in description.items() if key != "kind"})
+    return _construct(_LINKS[name], {key: value for key, value in description.items() if key != "kind"})
 
 
 def kinds() -> dict[str, type[Component]]:
     """Return the classes that may be named, by their full and short names."""
     import_module("torchbidir.receivers.mmse")
-    return {short: Component.registry[name] for short, name in SHORT_NAMES.items()} | Component.registry
+    known = {name: kind for name, kind in Component.registry.copy().items() if name not in _BASES}
+    return {short: known[name] for short, name in SHORT_NAMES.items()} | known
 
 
 def find_kind(name: Any) -> type[Component]:
     """Return the class of that name, in any letter case."""
     known = kinds()
     matches = [known[key] for key in known if key == name]
-    matches += [known[key] for key in known if key.lower() == str(name).lower()]
+    matches += [known[key] for key in known if key.lower() == str(name).strip().lower()]
     if not matches:
         raise ValueError(
             f"unknown kind {name!r:.60} (a class of your own must be imported first); {suggest(name, known)}"
@@ -115,6 +117,13 @@ def parse_call(text: str) -> Any:
         raise ValueError(f"cannot read {text!r:.80}; expected Kind(setting=value, ...)") from error
     value = _read(node)
     return {"kind": value} if isinstance(value, str) else value
+
+
+def _construct(kind: type, settings: Mapping[str, Any]) -> Any:
+    """Call a constructor, letting 3.0 stand for 3 where it wants an integer."""
+    annotations = [getattr(vars(base).get("__init__"), "__annotations__", {}) for base in kind.__mro__]
+    integers = {name for group in annotations for name in group if group[name] is int}
+    return kind(**{name: whole(value) if name in integers else value for name, value in settings.items()})
 
 
 def _read(node: ast.expr) -> Any:

@@ -74,6 +74,7 @@ def find_layout(
     shape = list(stored.shape)
     if not stored.size:
         raise ValueError(f"received is empty: its shape is {shape}")
+    axes = axes or stored.axes
     orders = [_check_axes(axes, stored)] if axes else _orders(stored)
     if "C" in orders[0]:
         layouts = [_cut_stream(stored, orders[0], chips, offset, signature)]
@@ -101,6 +102,11 @@ def find_layout(
 def _orders(stored: Stored) -> list[str]:
     shape = stored.shape
     parts = "2" if len(shape) > 1 and shape[-1] == 2 and not stored.is_complex else ""
+    if not (parts or stored.is_complex) and 2 in shape[:-1]:
+        raise ValueError(
+            f"received, {list(shape)}, is real, and its axis of length 2 may be real and imaginary parts; "
+            "pass --axes, such as 2TM if it is and BTM if it is not"
+        )
     shape = shape[: len(shape) - len(parts)]
     if not 1 <= len(shape) <= 3:
         raise ValueError(f"received must be [B,T,M], [T,M] or a stream of chips, got {list(stored.shape)}")

@@ -9,10 +9,11 @@ from torch import Tensor, nn
 
 from torchbidir import checks
 from torchbidir.io.atomic import PathLike
-from torchbidir.io.descriptions import build, describe, kinds
+from torchbidir.io.descriptions import build, describe, find_kind
 from torchbidir.io.settings import check_keys, check_version, naming, read_settings, write_json
 from torchbidir.receivers.component import Component
 from torchbidir.receivers.hyperparameters import Hyperparameter
+from torchbidir.receivers.sources import Source
 
 FORMAT, VERSION = "torchbidir-receiver", 1
 _KEYS = ("format", "version", "receiver", "frozen", "tensors", "notes")
@@ -41,8 +42,9 @@ def save(receiver: nn.Module, path: PathLike, *, notes: Mapping[str, Any] | None
             "A model that holds a receiver is saved by its state_dict"
         )
     for part in receiver.modules():
-        if isinstance(part, Component) and type(part).__module__ != kinds()[type(part).__name__].__module__:
-            raise ValueError(f"two classes are called {type(part).__name__}; rename yours to save it")
+        kind = type(part)
+        if isinstance(part, Component) and kind.__module__ != find_kind(kind.__name__).__module__:
+            raise ValueError(f"two classes are called {kind.__name__}; rename yours to save it")
     if not all(tensor.isfinite().all() for tensor in receiver.state_dict().values()):
         raise ValueError(f"the receiver holds NaN or infinity, so {path} was not written")
     content = {
@@ -77,15 +79,21 @@ def load(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None) -> A
 
 
 def own_tensors(receiver: nn.Module) -> dict[str, Tensor]:
-    """Return real views of the tensors that users' classes add, which no setting describes."""
-    found = {}
-    for name, tensor in receiver.state_dict().items():
-        place, _, attribute = name.rpartition(".")
-        owner = receiver.get_submodule(place)
-        is_setting = isinstance(owner, Component) and attribute in owner.settings()
-        if not is_setting and not type(owner).__module__.startswith("torchbidir."):
-            found[name] = torch.view_as_real(tensor) if tensor.is_complex() else tensor
-    return found
+    """Return real views of the tensors that no setting describes, which only users' classes have."""
+    return {
+        name: torch.view_as_real(tensor) if tensor.is_complex() else tensor
+        for name, tensor in receiver.state_dict().items()
+        if not _is_described(receiver, name)
+    }
+
+
+def _is_described(part: nn.Module, name: str) -> bool:
+    """Tell whether the settings of `part` lead to the tensor of that dotted name."""
+    first, _, rest = name.partition(".")
+    is_setting = isinstance(part, Component) and first in part.settings()
+    if not (is_setting or isinstance(part, Hyperparameter) or (isinstance(part, Source) and name == "raw")):
+        return False
+    return not rest or _is_described(getattr(part, first), rest)
 
 
 def _fill(tensors: dict[str, Tensor], saved: Any) -> None:

@@ -44,7 +44,7 @@ def _from_text(name: str, folder: Path) -> Any:
         return preset(name.lower())
     if path.exists():
         return _from_path(path)
-    receivers = [key for key, kind in known.items() if hasattr(kind, "engine_for") or key == "mmse"]
+    receivers = [key for key, kind in known.items() if hasattr(kind, "engine_for")]
     raise ValueError(f"{name!r} is not a kind, a preset or a file; {suggest(name, [*receivers, *PRESETS])}")
 
 

@@ -22,6 +22,8 @@ def read_settings(path: PathLike) -> dict[str, Any]:
     """Return the mapping that a JSON file (by its extension) or a YAML file holds."""
     text = read_text(path)
     with naming(path):
+        if not text.strip():
+            raise ValueError("the file is empty")
         settings = _parse(text, is_json=Path(path).suffix.lower() in (".json", ".sigmf-meta"))
     if not isinstance(settings, dict):
         found = "nothing" if settings is None else f"a {type(settings).__name__}"
@@ -32,6 +34,11 @@ def read_settings(path: PathLike) -> dict[str, Any]:
 def parse_value(text: str) -> Any:
     """Read one value typed on a command line as YAML: `1e-3`, `true`, `anchor` or `[1, 2]`."""
     return _parse(text, is_json=False)
+
+
+def whole(value: Any) -> Any:
+    """Return a float such as 3.0 or 1e5 as an integer, and anything else as it is."""
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value
 
 
 def read_text(path: PathLike) -> str:
@@ -81,7 +88,9 @@ def check_version(content: Mapping[str, Any], name: str, version: int) -> None:
     if content.get("format") != name:
         raise ValueError(f'it is not a {name} file, which has "format": "{name}"')
     found = content.get("version")
-    if found not in range(1, version + 1):
+    if not isinstance(whole(found), int) or whole(found) < 1:
+        raise ValueError(f"version must be a whole number such as {version}, got {found!r:.20}")
+    if whole(found) > version:
         raise ValueError(
             f"its version is {found!r:.20}, and this torchbidir reads up to {version}; upgrade it"
         )
@@ -105,12 +114,14 @@ def suggest(word: Any, options: Collection[str]) -> str:
 
 
 def _parse(text: str, is_json: bool) -> Any:
+    if not is_json:
+        text = text.replace("\N{NO-BREAK SPACE}", " ")  # As in settings copied from a web page.
     try:
         content = json.loads(text, object_pairs_hook=_unique) if is_json else yaml.load(text, _Loader)
     except json.JSONDecodeError as error:
-        raise ValueError(f"not valid JSON at line {error.lineno}: {error.msg}") from error
+        raise ValueError(f"not valid JSON{_quote(text, error.lineno)}: {error.msg}") from error
     except yaml.MarkedYAMLError as error:
-        line = f" at line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        line = _quote(text, error.problem_mark.line + 1) if error.problem_mark else ""
         raise ValueError(f"not valid YAML{line}: {error.problem}") from error
     except yaml.YAMLError as error:
         raise ValueError(f"not valid YAML: {str(error).splitlines()[0]}") from error
@@ -118,6 +129,11 @@ def _parse(text: str, is_json: bool) -> Any:
         raise ValueError(f"values are nested deeper than the limit of {MAX_DEPTH}") from error
     _check_size(content)
     return content
+
+
+def _quote(text: str, line: int) -> str:
+    shown = "".join(text.split("\n")[line - 1 : line]).strip(" ")
+    return f" at line {line}, {shown[:40]!r}" if shown else f" at line {line}"
 
 
 def _unique(pairs: Iterable[tuple[Any, Any]]) -> dict[str, Any]:

@@ -50,6 +50,7 @@ class SweepFolder:
         points = [
             {"settings": settings, "counts": {label: asdict(tally) for label, tally in point.tallies.items()}}
             for settings, point in zip(self.settings, self.results.points, strict=True)
+            if point.has_begun
         ]
         write_json(self.counts, {"format": FORMAT, "version": VERSION, "points": points})
         write_csv(self.folder / "results.csv", rows)

@@ -29,6 +29,11 @@ class Point:
     experiment: Experiment
     tallies: dict[str, Tally]
 
+    @property
+    def has_begun(self) -> bool:
+        """Whether any packet has been counted."""
+        return any(tally.packets for tally in self.tallies.values())
+
 
 @dataclass(repr=False)
 class Results:
@@ -46,8 +51,8 @@ class Results:
 
     @property
     def ber(self) -> dict[str, np.ndarray]:
-        """{receiver: BER}, with an axis for each swept setting. It is 0 where `interval` gives a bound."""
-        return self._arrays("ber")
+        """{receiver: BER}, with an axis for each swept setting. With no errors it is NaN: see `interval`."""
+        return {label: np.where(ber > 0, ber, np.nan) for label, ber in self._arrays("ber").items()}
 
     @property
     def interval(self) -> dict[str, np.ndarray]:
@@ -98,7 +103,7 @@ class Results:
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
     def _begun(self) -> list[Point]:
-        return [point for point in self.points if any(tally.packets for tally in point.tallies.values())]
+        return [point for point in self.points if point.has_begun]
 
     def _arrays(self, quantity: str, *last: int) -> dict[str, np.ndarray]:
         shape = (*map(len, self.sweep.values()), *last)

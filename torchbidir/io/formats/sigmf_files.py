@@ -1,8 +1,8 @@
 """SigMF: a .sigmf-meta and .sigmf-data pair, or a .sigmf archive. Each channel is a packet."""
 
+import hashlib
 import json
 import tarfile
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,19 +17,18 @@ _KIND = "a SigMF recording"
 
 def sigmf_variables(path: Path) -> Variables:
     """List the samples of a SigMF recording, as [chips] or [channels, chips]."""
-    is_archive = path.suffix.lower() == ".sigmf"
-    metadata, data, start, size = _find_in_archive(path) if is_archive else _find_pair(path)
+    find = _find_in_archive if path.suffix.lower() == ".sigmf" else _find_pair
+    metadata, data, start, whole_size = find(path)
     with parsing(_KIND):
         recording = SigMFFile(metadata)
         field = recording.get_global_field
         first, *later = [capture.get("core:header_bytes", 0) for capture in recording.get_captures()] or [0]
-        size -= first + field("core:trailing_bytes", 0)
+        size = whole_size - first - field("core:trailing_bytes", 0)
         form, channels = dtype_info(field("core:datatype")), field("core:num_channels", 1)
         if min(first, size) < 0 or channels < 1 or size % (form["sample_size"] * channels):
             raise ValueError("the data is not a whole number of samples")
-        if field("core:sha512") and size and not is_archive:
-            with warnings.catch_warnings(action="ignore"):
-                recording.set_data_file(data, offset=first, size_bytes=size)  # Verifies the checksum.
+        if field("core:sha512") and field("core:sha512").lower() != _sha512(data, start, whole_size):
+            raise ValueError("the data's hash does not match core:sha512")
         shape = (size // (form["sample_size"] * channels), channels)
         samples = mapped(data, start + first, shape, form["sample_dtype"])
     if any(later):
@@ -41,8 +40,18 @@ def sigmf_variables(path: Path) -> Variables:
         block = join(block.real - zero, block.imag - zero * samples.is_complex)
         return block if channels > 1 else block[0]
 
-    stored = Stored(shape[::-1] if channels > 1 else shape[:1], np.dtype(np.complex128), read)
+    axes = "BC" if channels > 1 else "C"
+    stored = Stored(shape[::-1][-len(axes) :], np.dtype(np.complex128), read, axes)
     return {"received": lambda: stored}
+
+
+def _sha512(path: Path, start: int, size: int) -> str:
+    digest, step = hashlib.sha512(), 1 << 20
+    with path.open("rb") as file:
+        file.seek(start)
+        for done in range(0, size, step):
+            digest.update(file.read(min(step, size - done)))
+    return digest.hexdigest()
 
 
 def _find_pair(path: Path) -> tuple[dict[str, Any], Path, int, int]:

@@ -23,6 +23,8 @@ class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype
     read: Callable[[Index], np.ndarray]
+    axes: str | None = None
+    """What the axes mean, where the format says so."""
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Stored":
