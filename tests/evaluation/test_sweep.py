@@ -4,6 +4,7 @@ import json
 import math
 import shutil
 import weakref
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -119,6 +120,13 @@ def test_no_batch_is_kept_and_global_random_state_is_left_alone():
 
     run({"plain": Despreader(watch)})
     assert len(batches) == 3 and torch.equal(state, torch.get_rng_state())
+
+
+def test_threads_can_sweep_at_once():
+    receiver = tb.BidirectionalNLMS(engine="reference")
+    with ThreadPoolExecutor(3) as pool:
+        together = list(pool.map(lambda seed: tallies(run(receiver, seed=seed)), range(3)))
+    assert together == [tallies(run(receiver, seed=seed)) for seed in range(3)]
 
 
 def test_running_out_of_memory_halves_the_batch():

@@ -142,7 +142,7 @@ def test_sigmf_as_its_own_package_writes_it(tmp_path, name, datatype, dtype, zer
 
 def test_sigmf_in_capitals_and_its_checksum(tmp_path):
     ONE.astype("c8").tofile(tmp_path / "A.SIGMF-DATA")
-    fields = {"core:datatype": "cf32_le"}
+    fields = {"core:datatype": "cf32_le", "core:num_channels": 1.0}
     (tmp_path / "A.SIGMF-META").write_text(json.dumps({"global": fields}), encoding="utf-16")
     assert equal(tb.read_recording(tmp_path / "A.SIGMF-DATA", chips=7).received, ONE[None])
     (tmp_path / "A.SIGMF-META").write_text(json.dumps({"global": fields | {"core:sha512": "0" * 128}}))

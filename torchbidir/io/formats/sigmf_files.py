@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from sigmf.sigmffile import SigMFFile, dtype_info
 
+from torchbidir import checks
 from torchbidir.io.formats.stored import Index, Stored, Variables, join, mapped, parsing
-from torchbidir.io.settings import MAX_BYTES, read_settings
+from torchbidir.io.settings import MAX_BYTES, read_settings, whole
 
 _KIND = "a SigMF recording"
 
@@ -21,13 +22,15 @@ def sigmf_variables(path: Path) -> Variables:
     metadata, data, start, whole_size = find(path)
     with parsing(_KIND):
         recording = SigMFFile(metadata)
-        field = recording.get_global_field
-        first, *later = [capture.get("core:header_bytes", 0) for capture in recording.get_captures()] or [0]
-        size = whole_size - first - field("core:trailing_bytes", 0)
-        form, channels = dtype_info(field("core:datatype")), field("core:num_channels", 1)
-        if min(first, size) < 0 or channels < 1 or size % (form["sample_size"] * channels):
+        fields = recording.get_global_info()
+        first, *later = [_count(capture, "core:header_bytes", 0) for capture in recording.get_captures()] or [
+            0
+        ]
+        size = whole_size - first - _count(fields, "core:trailing_bytes", 0)
+        form, channels = dtype_info(fields["core:datatype"]), _count(fields, "core:num_channels", 1)
+        if size < 0 or size % (form["sample_size"] * channels):
             raise ValueError("the data is not a whole number of samples")
-        if field("core:sha512") and field("core:sha512").lower() != _sha512(data, start, whole_size):
+        if fields.get("core:sha512") and fields["core:sha512"].lower() != _sha512(data, start, whole_size):
             raise ValueError("the data's hash does not match core:sha512")
         shape = (size // (form["sample_size"] * channels), channels)
         samples = mapped(data, start + first, shape, form["sample_dtype"])
@@ -43,6 +46,10 @@ def sigmf_variables(path: Path) -> Variables:
     axes = "BC" if channels > 1 else "C"
     stored = Stored(shape[::-1][-len(axes) :], np.dtype(np.complex128), read, axes)
     return {"received": lambda: stored}
+
+
+def _count(fields: dict[str, Any], key: str, least: int) -> int:
+    return checks.integer(key, whole(fields.get(key, least)), least)
 
 
 def _sha512(path: Path, start: int, size: int) -> str:
