@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchbidir.cli.options import RECEIVER_HELP, Parser, assignments
-from torchbidir.io.settings import check_keys, check_version, naming, parse_value, read_settings
+from torchbidir.io.settings import check_keys, check_version, naming, parse_value, read_settings, whole
 from torchbidir.tuning.configuration import FORMAT, KEYS, VERSION, flatten
 
 READING = {
@@ -18,6 +18,7 @@ READING = {
     "pilot_zero": "for symbols stored as bits, what 0 stands for: +1 or -1",
 }
 _PLAIN = ("receiver", "freeze", "data", *READING, *KEYS)
+_DOTTED_KEYS = {option.name: key for key, option in KEYS.items()}
 _LISTS = ("rates", "snr_db", "weights", "freeze")
 _TEXTS = ("receiver", "data", "variable", "axes")
 _DOTTED = re.compile(r"--(link|receiver)\.[\w.-]+")
@@ -46,11 +47,11 @@ def read(path: Path) -> dict[str, Any]:
     content = read_settings(path.expanduser())
     with naming(path):
         check_version({"format": FORMAT, "version": VERSION} | content, FORMAT, VERSION)
-        whole = {key: content.pop(key, None) for key in ("receiver", "format", "version")}
+        heading = {key: content.pop(key, None) for key in ("receiver", "format", "version")}
         groups = {key: value for key, value in content.items() if key in ("link", "trainer")}
         if not all(isinstance(group, Mapping | None) for group in groups.values()):
             raise ValueError("link and trainer must be 'key: value' pairs, such as link: {kind: relay}")
-        given = {key: value for key, value in content.items() if key not in groups}
+        given = {_DOTTED_KEYS.get(key, key): value for key, value in content.items() if key not in groups}
         given |= flatten({key: group or {} for key, group in groups.items()})
         check_keys(
             "the file",
@@ -59,12 +60,12 @@ def read(path: Path) -> dict[str, Any]:
         )
         if not isinstance(given.get("data"), str | None):
             raise ValueError("data must be the path of a recording")
-    if whole["receiver"] is not None:
-        given["receiver"] = whole["receiver"]
+    if heading["receiver"] is not None:
+        given["receiver"] = heading["receiver"]
     for key in "receiver", "data", "signature":
         if isinstance(given.get(key), str) and _is_beside(path, key, given[key]):
             given[key] = str(path.expanduser().parent / Path(given[key]).expanduser())
-    return {key: _whole(value) if key in KEYS else value for key, value in given.items()}
+    return {key: whole(value) if key in KEYS else value for key, value in given.items()}
 
 
 def merge(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
@@ -84,7 +85,7 @@ def _parser() -> Parser:
         "tune",
         "Learn a receiver's hyperparameters across fading rates, and test them on held-out packets.",
         usage="%(prog)s [--config FILE] [--out DIR] [options]",
-        epilog="example: torchbidir tune --receiver cg --link.users 4 --rates 0.01 0.05 --trainer.max_steps 30",
+        epilog="example: torchbidir tune --receiver cg --link.users 4 --trainer.max_steps 30",
     )
     add = parser.add_argument
     add(
@@ -153,15 +154,10 @@ def _value(key: str, text: str | list[str]) -> Any:
     with naming(f"--{key}"):
         if isinstance(text, list):
             return [parse_value(item) for item in re.findall(r"[^\s,\[\]]+", " ".join(text))]
-        return _whole(parse_value(text))
+        return whole(parse_value(text))
 
 
 def _is_beside(configuration: Path, key: str, name: str) -> bool:
     """Whether `name` is a path, and not a kind, a preset or a variable."""
     looks_like_one = re.search(r"\.[A-Za-z][\w-]*$|^[^(]*[/\\]", name) is not None
     return key == "data" or looks_like_one or (configuration.parent / name[:200] / "receiver.json").exists()
-
-
-def _whole(value: Any) -> Any:
-    """Let `1e3` stand for an integer."""
-    return int(value) if isinstance(value, float) and value.is_integer() else value

@@ -122,6 +122,10 @@ class Recorded(Data):
         self.path, self.modulation = recording.path, modulation
         symbols = _known_symbols(recording, settings, modulation)
         length = settings.symbols or symbols.shape[1]
+        if length > symbols.shape[1]:
+            raise ValueError(
+                f"symbols is {length}, but {self.path} has only {symbols.shape[1]} known symbols"
+            )
         cuts = symbols.shape[1] // length
         total = len(symbols) * cuts
         spare = int(total * settings.held_out / 2)

@@ -32,7 +32,7 @@ class Scores:
     @property
     def ber(self) -> Tensor:
         """[conditions]."""
-        return self.errors.double().mean(1) / self.bits
+        return self.errors.sum(1).double() / (self.errors.shape[1] * self.bits)
 
     def tally(self, condition: int | None = None) -> Tally:
         """The count at one condition, or at all, where one packet of each makes an independent sample."""

@@ -12,11 +12,13 @@ from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
 
+from torchbidir import checks
 from torchbidir.tuning.settings import Settings
 
 
 def make_trainer(settings: Settings, device: torch.device, monitor: Callback, files: CheckpointIO) -> Trainer:
     """Return a trainer that leaves logging, validation and saving to `monitor`."""
+    checks.choice("device", device.type, ("cpu", "cuda"))
     first = device.index or 0
     gpus = list(range(first, first + settings.devices))
     launched = int(os.environ.get("WORLD_SIZE", 1)) if "TORCHELASTIC_RUN_ID" in os.environ else None

@@ -1,0 +1,124 @@
+import math
+
+import pytest
+import torch
+
+import torchbidir as tb
+from tests.tuning.small import nlms, tune
+
+
+class Leaky(tb.Receiver):
+    """A user's own rule, with a hyperparameter and a plain parameter."""
+
+    def __init__(self, rate=0.01, **options):
+        super().__init__(**options)
+        self.rate = tb.Hyperparameter("rate", rate, 1e-4, 1, "log")
+        self.gain = torch.nn.Parameter(torch.ones(()))
+
+    def update(self, state, pairs, weights, values):
+        w = state.filter + self.gain * values["rate"][:, None] * pairs.descent(weights)
+        return state.replace(filter=w / w.norm(dim=1, keepdim=True))
+
+
+class Fragile(tb.BidirectionalNLMS):
+    """The first packet of every batch gives NaN."""
+
+    def forward(self, received, *args, **kwargs):
+        return super().forward(received.index_fill(0, torch.tensor(0), math.nan), *args, **kwargs)
+
+
+def test_the_default_run_beats_the_papers_constants_and_matches_a_grid():
+    report = tb.tune(nlms(), test_packets=500, enable_progress_bar=False)
+    assert report.after.ratio(report.before)[2] < 0.8
+
+    rates = torch.tensor([0.001, 0.005, 0.01, 0.02, 0.05]).repeat(200)
+    packets = tb.Uplink(fading_rate=rates).sample(len(rates), symbols=500, seed=99)
+
+    @torch.no_grad()
+    def ber(receiver):
+        out = receiver(packets.received, packets.symbols[:, :150], signature=packets.signature)
+        return tb.ber(out.soft, packets.data, start=150)
+
+    grid = [ber(nlms(0.1 * 1.15**n, weighting=tb.Mixing(f))) for n in range(16) for f in (0.5, 0.95, 0.999)]
+    assert ber(report.receiver) < 1.03 * min(grid)
+
+
+def test_a_subclass_is_tuned_saved_and_left_as_it_was(tmp_path):
+    receiver, random_state = Leaky(0.002), torch.random.get_rng_state()
+    report = tune(receiver, out=tmp_path, symbols=100, max_steps=4)
+    assert float(receiver.rate) == 0.002 and receiver.gain == 1
+    assert torch.equal(torch.random.get_rng_state(), random_state)
+    loaded = tb.load(tmp_path / "receiver.json")
+    assert float(loaded.rate) == float(report.receiver.rate) > 0.002
+    assert loaded.gain == report.receiver.gain > 1
+
+
+@pytest.mark.parametrize(
+    ("receiver", "link", "changes"),
+    [
+        (nlms(0.01), tb.RelayUplink(users=4), {"objective": "worst"}),
+        (nlms(0.01), tb.Uplink(chips=14, paths=3), {"truncate": 25, "loss": "cross_entropy"}),
+        (nlms(0.01), tb.Uplink(), {"snr_db": [15, 25], "objective": "geometric"}),
+        (nlms(0.01, modulation="dqpsk"), tb.Uplink(users=4), {"precision": 64}),
+        (tb.ConventionalNLMS(0.01, engine="reference"), tb.Uplink(), {"rates": [0.001]}),
+    ],
+    ids=["relay", "multipath", "snrs", "dqpsk", "conventional"],
+)
+def test_a_step_size_that_is_too_small_grows_and_the_ber_falls(receiver, link, changes):
+    sizes = {"symbols": 80, "batch_size": 32, "validation_packets": 32, "test_packets": 32}
+    report = tune(receiver, link, **sizes, **changes, max_steps=3, val_check_interval=3, learning_rate=0.7)
+    assert float(report.receiver.step_size) > 0.04
+    assert report.after.ratio(report.before)[2] < 1
+
+
+def test_frozen_values_stay():
+    report = tune(nlms(0.02).freeze("power_forgetting", "weighting.initial"), symbols=100)
+    assert float(report.receiver.power_forgetting) == 0.99 and float(report.receiver.step_size) > 0.02
+    assert report.receiver.power_forgetting.frozen
+
+
+def test_the_best_step_is_kept_and_not_the_last():
+    report = tune(nlms(0.3), learning_rate=5, max_steps=1, symbols=200, validation_packets=20)
+    assert report.history[1][1] > report.history[0][1]
+    assert report.best_step == 0 and float(report.receiver.step_size) == 0.3
+    assert "No step beat the starting values" in str(report)
+
+
+def test_outputs_that_are_not_finite_are_counted_and_do_not_spoil_the_parameters():
+    report = tune(Fragile(weighting=tb.Mixing()))
+    assert report.skipped == 2 and float(report.receiver.step_size) == 0.1
+    assert report.after.diverged[0, 0] == 1 and report.after.errors[0, 0] == 30
+    assert "2 of 2 steps were skipped" in str(report) and "test packets diverged" in str(report)
+
+
+def test_packets_at_chance_count_as_diverged():
+    report = tune(nlms(), snr_db=-40, symbols=400)
+    assert report.after.diverged.all() and report.skipped == 0
+
+
+def test_a_links_own_rate_and_snr_are_the_default():
+    report = tune(nlms(), tb.Uplink(snr_db=12, fading_rate=0.03), rates=None)
+    assert report.conditions == [(0.03, 12)]
+
+
+def test_the_figure_has_a_curve_before_and_after_for_each_snr():
+    report = tune(nlms(), snr_db=[5, 10], rates=[0.05, 0.01])
+    curves = {line.get_label(): line.get_xydata().tolist() for line in report.figure().axes[0].lines}
+    assert curves["after, 10 dB"] == [[0.01, report.after.ber[3]], [0.05, report.after.ber[2]]]
+    assert {"before, 5 dB", "after, 5 dB", "before, 10 dB"} < curves.keys()
+
+
+@pytest.mark.parametrize(
+    ("receiver", "options", "message"),
+    [
+        ("nlms", {}, "receiver must be a tb.Receiver"),
+        (nlms(), {"source": "file.npz"}, "source must be a link"),
+        (nlms(), {"steps": 3}, "did you mean 'max_steps'"),
+        (nlms(), {"resume": True}, "resume needs the run's folder"),
+        (nlms(), {"device": "meta"}, "device must be"),
+        (nlms(), {"batch_size": 0}, "batch_size must be an integer from 1"),
+    ],
+)
+def test_bad_arguments(receiver, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        tune(receiver, **options)
