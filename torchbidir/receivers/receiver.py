@@ -125,7 +125,15 @@ class Receiver(Recursion):
 
     def engine_for(self, received: Tensor) -> str:
         """The engine that a call on `received` takes: "reference", "numba" or "triton"."""
-        return choice.choose(self.engine, self._plan(inputs.checked_received(received), False), received)
+        return self._choose(self._plan(inputs.checked_received(received), False), received)
+
+    def _choose(self, plan: Plan | str, received: Tensor) -> str:
+        engine = choice.choose(self.engine, plan, received)
+        if engine == "triton" and self.engine == "auto":
+            from .trial import passes  # it builds subclasses of this class
+
+            return engine if passes(tuple(plan), received.device, received.dtype) else "reference"
+        return engine
 
     def _kernel(self, chips: int, tracked: bool) -> Plan | None:
         """The fused kernels' plan for this update rule, if they have one."""
@@ -185,7 +193,7 @@ class Receiver(Recursion):
         self, state: State, received: Tensor, pilots: Tensor, record: tuple[str, ...]
     ) -> tuple[dict[str, Tensor], State]:
         plan = self._plan(received, state.tracked)
-        engine = choice.choose(self.engine, plan, received)
+        engine = self._choose(plan, received)
         lengths = _block_lengths(
             state.position, received.shape[1], [interval for interval, _ in self._blocks()]
         )

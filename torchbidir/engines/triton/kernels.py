@@ -23,9 +23,10 @@ def kernel(function: Callable[..., None]) -> Any:
 @kernel
 def forward(
     received: tl.tensor, past: tl.tensor, pilots: tl.tensor, values: tl.tensor,
-    length: tl.int64, pilot_count: tl.int64, pilot_stride: tl.int64, value_stride: tl.int64, value_step: tl.int32,
-    trace: tl.tensor, width: tl.int32,
-    outputs_at: tl.int32, symbols_at: tl.int32, weights_at: tl.int32, errors_at: tl.int32, filter_at: tl.int32,
+    length: tl.int64, pilot_count: tl.int64,
+    pilot_stride: tl.int64, value_stride: tl.int64, value_step: tl.int32,
+    trace: tl.tensor, width: tl.int32, outputs_at: tl.int32,
+    symbols_at: tl.int32, weights_at: tl.int32, errors_at: tl.int32, filter_at: tl.int32,
     checkpoints: tl.tensor, checkpoint_count: tl.int32, initial: tl.tensor, final: tl.tensor,
     plan: tl.constexpr,
 ) -> None:  # fmt: skip
@@ -59,9 +60,10 @@ def forward(
 @kernel
 def backward(
     received: tl.tensor, past: tl.tensor, pilots: tl.tensor, values: tl.tensor,
-    length: tl.int64, pilot_count: tl.int64, pilot_stride: tl.int64, value_stride: tl.int64, value_step: tl.int32,
-    trace_grad: tl.tensor, width: tl.int32,
-    outputs_at: tl.int32, symbols_at: tl.int32, weights_at: tl.int32, errors_at: tl.int32, filter_at: tl.int32,
+    length: tl.int64, pilot_count: tl.int64,
+    pilot_stride: tl.int64, value_stride: tl.int64, value_step: tl.int32,
+    trace_grad: tl.tensor, width: tl.int32, outputs_at: tl.int32,
+    symbols_at: tl.int32, weights_at: tl.int32, errors_at: tl.int32, filter_at: tl.int32,
     checkpoints: tl.tensor, checkpoint_count: tl.int32, initial_grad: tl.tensor, final_grad: tl.tensor,
     received_grad: tl.tensor, past_grad: tl.tensor, values_grad: tl.tensor, input_grad: tl.int32,
     tape: tl.tensor, tape_size: tl.int32,
@@ -94,13 +96,14 @@ def backward(
     clear(past_grad, input_grad * past_size)
 
     grad = load_state(plan, axes, final_grad + index * plan.state_size, length, True)
-    for block in range(checkpoint_count - 1, -1, -1):
+    for block in tl.range(checkpoint_count - 1, -1, -1, disable_licm=True):
         start = tl.cast(block, tl.int64) * plan.interval
         count = tl.minimum(length - start, plan.interval).to(tl.int32)
         _replay(
             plan, axes, packet, checkpoints + start // plan.interval * plan.state_size, tape, start, count
         )
-        for offset in range(count - 1, -1, -1):
+        # Addresses hoisted out of these loops would stay in registers that the matrices need.
+        for offset in tl.range(count - 1, -1, -1, disable_licm=True):
             now = read(plan, axes, packet, start + offset)
             state = load_state(plan, axes, tape + offset * plan.state_size, now.time, False)
             seeds = record_adjoint(axes, results_grad, now.time)

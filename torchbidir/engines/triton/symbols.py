@@ -1,4 +1,4 @@
-"""The last symbols, each −1, 0 or +1, as two bits of one integer, so that a shift is all that a step costs."""
+"""The last symbols, each −1, 0 or +1, as two bits of one integer, so that a step costs one shift."""
 
 import triton
 import triton.language as tl
