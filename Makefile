@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
+# Python compiles modules as they are first used, and must be allowed to keep the result.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: tune test benchmark
 

@@ -21,6 +21,7 @@ _HOMES = {
     "io.simulation": ("simulate",),
     "io.receiver_file": ("load", "save"),
     "io.presets": ("preset",),
+    "tuning.run": ("tune",),
     "io.recordings": ("read_recording",),
 }  # fmt: skip
 

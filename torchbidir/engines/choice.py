@@ -36,7 +36,6 @@ def _refusal(engine: str, plan: Plan | str, received: Tensor) -> str | None:
     if torch._C._are_functorch_transforms_active():
         return "torch.func transforms need the plain PyTorch step"
     if engine == "numba":
-        return "it has no kernels"
         return None if received.is_cpu else f"it needs CPU tensors, and received is on {received.device}"
     return gap(plan) or triton_refusal(received.device)
 

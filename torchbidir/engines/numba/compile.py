@@ -1,0 +1,80 @@
+"""Compiling one kernel when it is first needed, and keeping it on disk where that is possible."""
+
+import hashlib
+import logging
+import pickle
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from numba import njit, types
+from numba.core import event
+
+from ..plan import CG, NLMS, RLS
+from . import cg, nlms, rls, sweep
+from .jit import OPTIONS
+from .records import attach
+
+_RULES = {NLMS: nlms, CG: cg, RLS: rls}
+_LOCK = threading.Lock()
+
+
+class _Announcer(event.Listener):
+    """Says once that the compiler has started, which it does not when the kernel is found on disk."""
+
+    def __init__(self, what: str) -> None:
+        self.what = what
+
+    def on_start(self, _: Any) -> None:
+        if self.what:
+            logging.getLogger("torchbidir").warning(
+                "Compiling the %s, which takes some seconds...", self.what
+            )
+        self.what = ""
+
+    def on_end(self, _: Any) -> None:
+        pass
+
+
+def kernel(rule: int, backward: bool, bits: int, width: int) -> Callable[..., None]:
+    """`run(first, stop, workspace, table, tensors)` for the packets from `first` to `stop`."""
+    with _LOCK:
+        return _kernel(rule, backward, bits, width)
+
+
+@cache
+def _kernel(number: int, backward: bool, bits: int, width: int) -> Callable[..., None]:
+    rule, sources = _RULES[number], _digest()
+
+    def run(first: int, stop: int, workspace: int, table: int, tensors: Any) -> int:
+        work, plan = attach(workspace, table, bits, width)
+        for packet in range(first, stop, width):
+            if backward:
+                sweep.backward(rule, plan, work, packet, tensors)
+            else:
+                sweep.forward(rule, plan, work, packet, tensors)
+        # Numba's cache sees edits to this file only, but its key holds the closure, and so this digest.
+        return sources
+
+    name, direction = rule.__name__.rpartition(".")[2], "backward" if backward else "forward"
+    # Each variant gets files of its own: processes that add to one index at once can mix up its entries.
+    run.__qualname__ = f"{name}_{direction}_{width}x{bits}"
+    tensors = types.UniTuple(types.UniTuple(types.int64, 3), 11 if backward else 8)
+    signature = (*[types.int64] * 4, tensors)
+    with event.install_listener(
+        "numba:compile", _Announcer(f"{name.upper()} {direction} kernel for the CPU")
+    ):
+        try:
+            return njit(signature, cache=True, nogil=True, **OPTIONS)(run).get_overload(signature)
+        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
+            # No folder can hold the cache, or the disk is full, or what is there is damaged.
+            return njit(signature, nogil=True, **OPTIONS)(run).get_overload(signature)
+
+
+@cache
+def _digest() -> int:
+    here = Path(__file__).parent
+    files = [*sorted(here.glob("*.py")), here.parent / "constants.py", here.parent / "plan.py"]
+    return int.from_bytes(hashlib.sha256(b"".join(file.read_bytes() for file in files)).digest()[:7])

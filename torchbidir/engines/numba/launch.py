@@ -1,0 +1,61 @@
+"""Running a kernel on PyTorch's number of threads."""
+
+import os
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+
+import numpy as np
+import torch
+from numba import config
+from numba.core.codegen import get_host_cpu_features
+from torch import Tensor
+
+from ..plan import Plan
+from .compile import kernel
+from .layout import tabulate
+
+_ALIGNMENT = 128
+
+
+def forward(plan: Plan, *tensors: Tensor) -> None:
+    """Fill the trace, the final state and the checkpoints: see `engines.operator`."""
+    _launch(plan, tensors, backward=False, input_grad=False)
+
+
+def backward(plan: Plan, *tensors: Tensor) -> None:
+    """Fill the four gradients: see `engines.operator`."""
+    _launch(plan, tensors, backward=True, input_grad=tensors[7].numel() > 0)
+
+
+def _launch(plan: Plan, tensors: tuple[Tensor, ...], backward: bool, input_grad: bool) -> None:
+    received, values = tensors[0], tensors[4]
+    batch, length, itemsize = *received.shape[:2], received.element_size()
+    # Idle lanes cost memory, which matters for a long code; two packets run as fast one after the other.
+    width = 1 if batch <= 2 else int(os.environ.get("W", _vector_bytes())) // itemsize
+    run = kernel(plan.rule, backward, 8 * itemsize, width)
+    table, size = tabulate(plan, length, values.shape[1] > 1, backward, input_grad)
+    rows = tuple((tensor.data_ptr(), len(tensor), tensor.numel() // len(tensor)) for tensor in tensors)
+
+    groups = -(-batch // width)
+    threads = min(torch.get_num_threads(), groups)
+
+    def work(thread: int) -> None:
+        workspace = np.empty(size * width * itemsize + _ALIGNMENT, np.uint8)
+        address = -(-workspace.ctypes.data // _ALIGNMENT) * _ALIGNMENT
+        first, stop = (width * (groups * share // threads) for share in (thread, thread + 1))
+        run(first, stop, address, table.ctypes.data, rows)
+
+    if threads == 1:
+        return work(0)
+    # A pool that outlived the call would be dead in a forked worker.
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(work, thread) for thread in range(1, threads)]
+        work(0)
+        for other in others:
+            other.result()
+
+
+@cache
+def _vector_bytes() -> int:
+    features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+    return 64 if "+avx512f" in features else 32
