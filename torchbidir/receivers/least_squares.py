@@ -14,7 +14,7 @@ from .receiver import Receiver
 from .state import State
 from .step import Values
 
-REGULARIZATION = 3.0
+REGULARIZATION = 10.0
 
 
 @dataclass(frozen=True)
