@@ -67,7 +67,9 @@ def _pack_state(plan: Plan, state: Any) -> Tensor:
             if name == "correlation":
                 rows, cols = torch.tril_indices(plan.chips, plan.chips, device=field.device)
                 field = field.flatten(1).index_select(1, rows * plan.chips + cols)
-            columns.append(_real(field).reshape(-1, size))
+            # Not a view: the gradient of one packet's columns may start at an odd offset, which has none.
+            parts = torch.stack([field.real, field.imag], -1) if field.is_complex() else field
+            columns.append(parts.reshape(-1, size))
     return torch.cat(columns, 1)
 
 
