@@ -15,7 +15,7 @@ RECEIVERS = {**contenders(), "coherent MMSE": tb.KnownChannelMMSE(coherent=True)
 
 @cache
 def ber(name, link):
-    receiver = RECEIVERS[name].replace(engine="reference")
+    receiver = RECEIVERS[name]
     packets = link_for(receiver, link).sample(64, symbols=200, seed=0)
     with torch.no_grad():
         return tb.ber(receive(receiver, packets, 150).soft, packets.data, start=150).item()

@@ -67,20 +67,22 @@ def test_operations_grow_with_the_stated_power_of_the_chips(kind, degree):
 
 
 def test_the_command_writes_every_figure_and_claim(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(bench, "Bench", partial(bench.Bench, engine="reference", shrink=10))
-    command = ["reproduce", "--packets", "3", "--device", "cpu", "--out", str(tmp_path)]
+    monkeypatch.setattr(bench, "Bench", partial(bench.Bench, shrink=10))
+    command = ["reproduce", "--packets", "8", "--device", "cpu", "--out", str(tmp_path)]
     assert main(command) == 0
     assert len(FIGURES) == 12
     for name in FIGURES:
         assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
         _, *rows = csv.reader((tmp_path / f"{name}.csv").read_text("utf-8").splitlines())
-        value, low, high = np.array([row[3:] for row in rows], float).T
-        assert (np.isfinite(value) & (low <= value) & (value <= high)).all()
+        value, low, high = np.array([row[4:] for row in rows], float).T
+        known = np.isfinite(value)  # so few packets may have no errors to take a ratio of
+        assert known.mean() > 0.5
+        assert ((low <= value) & (value <= high))[known].all()
     checks = list(csv.DictReader((tmp_path / "claims.csv").read_text("utf-8").splitlines()))
     assert {check["figure"] for check in checks} == FIGURES.keys() - {"fading"}
     assert all(check["claim"] in (tmp_path / "claims.md").read_text("utf-8") for check in checks)
     settings = json.loads((tmp_path / "settings.json").read_text("utf-8"))
-    assert (settings["packets"], settings["receivers"]["bidirectional NLMS"]["constraint"]) == (3, "power")
+    assert (settings["packets"], settings["receivers"]["bidirectional NLMS"]["constraint"]) == (8, "power")
 
     assert main(command) == 2
     assert "--overwrite" in capsys.readouterr().err

@@ -4,8 +4,10 @@ PyTorch's own normal generator runs on one thread and would take longer than all
 """
 
 import math
+import pickle
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +23,11 @@ _OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
 _inline = njit(forceinline=True, **_OPTIONS)
 
 
-def _kernel(function: Callable[..., None]) -> Callable[..., None]:
+def _kernel(signature: str, function: Callable[..., None]) -> Callable[..., None]:
     try:
-        return njit(cache=True, **_OPTIONS)(function)
-    except RuntimeError:  # no folder can hold the cache
-        return njit(**_OPTIONS)(function)
+        return njit(signature, cache=True, **_OPTIONS)(function)
+    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):  # no usable cache
+        return njit(signature, **_OPTIONS)(function)
 
 
 def _in_threads(kernel: Callable[..., None], rows: int, *arguments: Any) -> None:
@@ -102,7 +104,7 @@ def exponential(bits: uint32) -> float32:
     return float32(int32(31 - exponent)) * float32(math.log(2)) - series
 
 
-@_kernel
+@partial(_kernel, "void(intp, intp, uint32[:, ::1], float32[:, ::1])")
 def _gaussian(start: int, stop: int, keys: np.ndarray, out: np.ndarray) -> None:
     power, phase = np.empty(_RUN, uint32), np.empty(_RUN, uint32)
     for row in range(start, stop):
@@ -117,7 +119,7 @@ def _gaussian(start: int, stop: int, keys: np.ndarray, out: np.ndarray) -> None:
                 values[2 * i], values[2 * i + 1] = radius * cos, radius * sin
 
 
-@_kernel
+@partial(_kernel, "void(intp, intp, int32[:, ::1], int32[:, ::1], float32[:, ::1])")
 def _superpose(start: int, stop: int, step: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
     scatterers, symbols = step.shape[1], out.shape[1] // 2
     scale = float32(scatterers**-0.5)

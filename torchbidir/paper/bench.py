@@ -1,6 +1,7 @@
 """Run receivers on the same packets, and keep each packet's SINR/SNR and BER over bins of symbols."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -50,7 +51,6 @@ class Bench:
     packets: int
     seed: int = 0
     device: torch.device | str = "cpu"
-    engine: str = "auto"
     shrink: int = 1
 
     def draws(self, link: Link, symbols: int) -> Iterator[Packets]:
@@ -99,7 +99,7 @@ class Bench:
         """Yield each receiver's name, packets, soft outputs and history, batch by batch."""
         groups: dict[Link, dict[str, Receiver]] = {}
         for name, receiver in receivers.items():
-            ready = receiver.replace(engine=self.engine).to(self.device).requires_grad_(False)
+            ready = deepcopy(receiver).to(self.device).requires_grad_(False)
             groups.setdefault(link_for(receiver, link), {})[name] = ready
         for modulated, group in groups.items():
             for packets in self.draws(modulated, symbols):
@@ -109,4 +109,4 @@ class Bench:
 
     def for_tuning(self) -> "Bench":
         """Return a smaller bench with other packets, on which to choose a setting."""
-        return replace(self, packets=max(2, self.packets // 4), seed=self.seed + 1)
+        return replace(self, packets=max(8, self.packets // 4), seed=self.seed + 1)

@@ -120,7 +120,7 @@ def _training(study: Study) -> Iterator[Claim]:
             _ratio("bidirectional NLMS over CG, settling", _pair(traces, _NLMS, _CG, SETTLING), need.LARGER),
             *(
                 Check(
-                    f"BER of {name}, steady", _linear(decibels([traces[name].over(*STEADY)], [])), need.USABLE
+                    f"BER of {name}, steady", decibels([traces[name].over(*STEADY)], []).linear(), need.USABLE
                 )
                 for name in (_NLMS2, _NLMS)
             ),
@@ -273,8 +273,4 @@ def _gain(measure: str, pair: Pair, needs: Needs, less: Pair | None = None) -> C
 
 
 def _ratio(measure: str, pair: Pair, needs: Needs, less: Pair | None = None) -> Check:
-    return Check(measure, _linear(_gain(measure, pair, needs, less).estimate), needs)
-
-
-def _linear(estimate: Estimate) -> Estimate:
-    return Estimate(*(10 ** (level / 10) for level in estimate))
+    return Check(measure, _gain(measure, pair, needs, less).estimate.linear(), needs)

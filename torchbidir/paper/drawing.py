@@ -19,7 +19,7 @@ _COLOURS = {
     MMSE: "black", MATCHED: "grey", "mixing": "C2", "switching": "C4", "conventional": "C1",
     "differential": "C0", "bidirectional": "C3",
 }  # fmt: skip
-_DASHES = {"correlated": "-.", "analysis": "--", "best μ": "--", "RLS": "--", "NLMS": ":"}
+_DASHES = {"correlated": "-.", "mixing": "-.", "analysis": "--", "best μ": "--", "RLS": "--", "NLMS": ":"}
 _MOST_MARKED = 12  # points of a curve that gets markers
 
 
@@ -64,7 +64,8 @@ def _rows(panel: Panel) -> Iterator[dict[str, Any]]:
     for curve in panel.curves:
         for x, y in zip(curve.x, curve.y, strict=True):
             value, low, high = (float(f"{number:.6g}") for number in _estimate(y))
-            yield {"panel": title, "curve": curve.name, across: x, up: value, "low": low, "high": high}
+            place = {"panel": title, "quantity": up, "curve": curve.name, across: x}
+            yield {**place, "value": value, "low": low, "high": high}
 
 
 def _estimate(point: Estimate | Tally) -> Estimate:

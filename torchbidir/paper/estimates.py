@@ -16,6 +16,10 @@ class Estimate(NamedTuple):
     low: float
     high: float
 
+    def linear(self) -> "Estimate":
+        """Turn dB into ratios."""
+        return Estimate(*(10 ** (level / 10) for level in self))
+
 
 def decibels(over: list[np.ndarray], under: list[np.ndarray]) -> Estimate:
     """Return 10·log₁₀ of the product of the means of `over`, divided by that of `under`.

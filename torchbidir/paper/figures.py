@@ -1,6 +1,6 @@
 """What each figure shows."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from itertools import pairwise
 from typing import Any
@@ -8,17 +8,18 @@ from typing import Any
 from torchbidir.evaluation.tally import Tally
 from torchbidir.links import Link
 from torchbidir.paper import study as settings
-from torchbidir.paper.bench import Trace
 from torchbidir.paper.contenders import MATCHED, MMSE
 from torchbidir.paper.drawing import Curve, Panel
 from torchbidir.paper.estimates import Estimate, decibels
 from torchbidir.paper.study import CONVERGING, PILOTS, RELAY, STEADY, UPLINK, Study, Traces
 
-_SINR = "SINR/SNR (dB)"
+_BASELINE, _RIVALS = "differential CG", ("differential", "bidirectional")
+_PAIRED = f"over {_BASELINE}, on the same packets"
 _TRAINED = f"{PILOTS} pilots, then decisions"
 _TRAINING = "in training"
 
 Figure = tuple[str, list[Panel]]
+Span = tuple[int, int]
 
 
 def analysis(study: Study) -> Figure:
@@ -29,9 +30,7 @@ def analysis(study: Study) -> Figure:
 def sinr_cg(study: Study) -> Figure:
     """SINR against symbols for CG and RLS."""
     shown = {name: trace for name, trace in study.tracking.items() if "NLMS" not in name}
-    close = {name: trace for name, trace in shown.items() if name != MATCHED and "conventional" not in name}
-    panels = [_course(shown, _TRAINED), _course(close, "the best of them, enlarged", ylim=(-5, -1.5))]
-    return f"CG and RLS: {_words(UPLINK)}", panels
+    return f"CG and RLS: {_words(UPLINK)}", [_course(shown, _TRAINED), _course(shown, _PAIRED, _BASELINE)]
 
 
 def sinr_nlms(study: Study) -> Figure:
@@ -51,29 +50,35 @@ def ber_training(study: Study) -> Figure:
 
 def sinr_fading_rate(study: Study) -> Figure:
     """SINR against fading rate."""
-    start, stop = settings.AFTER_TRAINING
-    title = f"symbols {start} to {stop}, after {start} pilots"
-    panel = _sweep(study.rates, settings.AFTER_TRAINING, title=title, xlabel="fading rate", xscale="log")
-    close = [curve for curve in panel.curves if "conventional" not in curve.name]
-    panels = [panel, Panel(close, {**panel.settings, "title": "the best of them, enlarged"})]
+    span = settings.AFTER_TRAINING
+    axes = {"xlabel": "fading rate", "xscale": "log"}
+    panels = [
+        _sweep(study.rates, span, f"{_span(span)}, after {span[0]} pilots", **axes),
+        _sweep(study.rates, span, _PAIRED, _BASELINE, **axes),
+    ]
     return f"Fading rate: {_words(UPLINK, 'fading_rate')}", panels
 
 
 def sinr_weighting(study: Study) -> Figure:
     """Switching and mixing."""
     link = replace(UPLINK, fading_rate=settings.WEIGHTING_RATE)
-    return f"Switching and mixing: {_words(link)}", [_course(study.weightings, _TRAINED, ylim=(-5, -1.5))]
+    panels = [_course(study.weightings, _TRAINED), _course(study.weightings, _PAIRED, _BASELINE)]
+    return f"Switching and mixing: {_words(link)}", panels
 
 
 def ber_users(study: Study) -> Figure:
     """BER against users."""
-    panel = _sweep(study.loads, STEADY, title=f"{_span(STEADY)}; {_TRAINED}", xlabel="users")
-    return f"Load: {_words(UPLINK, 'users')}", [panel]
+    panels = [
+        _sweep(study.loads, STEADY, f"{_span(STEADY)}; {_TRAINED}", xlabel="users"),
+        _sweep(study.loads, STEADY, _PAIRED, _BASELINE, xlabel="users"),
+    ]
+    return f"Load: {_words(UPLINK, 'users')}", panels
 
 
 def relay_sinr(study: Study) -> Figure:
     """Cooperative SINR."""
-    return f"{RELAY.relays} relays: {_words(RELAY)}", [_course(study.relay_sinr, _TRAINING)]
+    panels = [_course(study.relay_sinr, _TRAINING), _course(study.relay_sinr, _PAIRED, _BASELINE)]
+    return f"{RELAY.relays} relays: {_words(RELAY)}", panels
 
 
 def relay_ber(study: Study) -> Figure:
@@ -96,9 +101,7 @@ def fading(study: Study) -> Figure:
 
 def instants(study: Study) -> Figure:
     """D from 2 to 8."""
-    panels = [
-        _sweep(study.instants, span, title=_span(span), xlabel="instants D") for span in (CONVERGING, STEADY)
-    ]
+    panels = [_sweep(study.instants, span, _span(span), xlabel="instants D") for span in (CONVERGING, STEADY)]
     return f"Instants: {_words(UPLINK)}, {_TRAINED}", panels
 
 
@@ -126,37 +129,43 @@ FIGURES: dict[str, Callable[[Study], Figure]] = {
 }  # fmt: skip
 
 
-def _course(traces: Traces, title: str, **axes: Any) -> Panel:
+def _course(traces: Traces, title: str, baseline: str = "") -> Panel:
     """Each trace against the middle of its bins."""
-    curves = []
-    for name, trace in traces.items():
-        bins = list(pairwise(trace.edges))
-        points: Sequence[Estimate | Tally] = trace.tallies or [
-            decibels([trace.over(*span)], []) for span in bins
-        ]
-        curves.append(Curve(name, [sum(span) / 2 for span in bins], points))
-    return Panel(curves, {"title": title, "xlabel": "symbol", "ylabel": _quantity(trace), **axes})
+    bins = pairwise(traces[MMSE].edges)
+    return _panel({sum(span) / 2: (traces, span) for span in bins}, baseline, title=title, xlabel="symbol")
 
 
-def _sweep(results: Mapping[Any, Traces], span: tuple[int, int], **axes: Any) -> Panel:
-    """Each receiver over `span` against the setting that is swept. A BER trace has that one bin."""
-    curves = []
-    for name in next(iter(results.values())):
-        traces = [result[name] for result in results.values()]
-        tallies = [tally for trace in traces for tally in trace.tallies]
-        curves.append(Curve(name, list(results), tallies or [decibels([t.over(*span)], []) for t in traces]))
-    return Panel(curves, {"ylabel": _quantity(traces[0]), **axes})
+def _sweep(results: Mapping[Any, Traces], span: Span, title: str, baseline: str = "", **axes: Any) -> Panel:
+    """Each receiver over `span` against the setting that is swept."""
+    return _panel({x: (traces, span) for x, traces in results.items()}, baseline, title=title, **axes)
 
 
-def _quantity(trace: Trace) -> str:
-    return "BER" if trace.tallies else _SINR
+def _panel(points: Mapping[float, tuple[Traces, Span]], baseline: str, **axes: Any) -> Panel:
+    """A curve for each receiver, or with a `baseline` for each of its close rivals over it."""
+    first, _ = next(iter(points.values()))
+    names = [name for name in first if not baseline or (name != baseline and name.startswith(_RIVALS))]
+    curves = [
+        Curve(name, list(points), [_point(name, baseline, *at) for at in points.values()]) for name in names
+    ]
+    absolute, relative = (
+        ("BER", "ratio of BERs") if first[names[0]].tallies else ("SINR/SNR (dB)", "gain in SINR (dB)")
+    )
+    return Panel(curves, {"ylabel": relative if baseline else absolute, **axes})
+
+
+def _point(name: str, baseline: str, traces: Traces, span: Span) -> Estimate | Tally:
+    trace = traces[name]
+    if trace.tallies and not baseline:
+        return trace.tallies[trace.edges.index(span[0])]
+    level = decibels([trace.over(*span)], [traces[baseline].over(*span)] if baseline else [])
+    return level.linear() if trace.tallies else level
 
 
 def _exact(values: Iterable[float]) -> list[Estimate]:
     return [Estimate(value, value, value) for value in values]
 
 
-def _span(span: tuple[int, int]) -> str:
+def _span(span: Span) -> str:
     return f"symbols {span[0]} to {span[1]}"
 
 

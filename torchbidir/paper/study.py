@@ -27,7 +27,7 @@ RATES = (0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1)
 USERS = (2, 4, 6, 8, 10, 12, 14, 16)
 INSTANTS = (2, 3, 4, 5, 6, 7, 8)
 CHIPS = (8, 16, 32, 64, 128)
-STEP_SIZES = (0.0125, 0.025, 0.05, 0.1, 0.2, 0.4, 0.8)
+STEP_SIZES = tuple(float(f"{STEP_SIZE * 2 ** (n / 4):.2g}") for n in range(-12, 9))
 
 NLMS = ("conventional NLMS", "differential NLMS", "bidirectional NLMS")
 CG = ("differential CG", "bidirectional CG", "bidirectional CG, mixing")
