@@ -43,7 +43,7 @@ PLANS = {
     "CG": _CG,
     "CG, conventional": _CG._replace(instants=1, constraint=FREE),
     "CG, switching": _CG._replace(weighting=SWITCHING, window=8),
-    "CG, mixing, symmetric, 6 taps": _CG._replace(weighting=MIXING, symmetric=1, order=6),
+    "CG, preset": _CG._replace(weighting=MIXING, symmetric=1, order=6),
     "CG, largest": _CG._replace(unfolded=1, **_MOST),
 }
 

@@ -38,6 +38,13 @@ def compare(
     return list(map(_largest, found, expected, TOLERANCES[dtype]))
 
 
+def root_cause(error: BaseException) -> str:
+    """An engine's error in one line. Triton wraps it, and quotes the source, at each call that it leaves."""
+    while error.__cause__ is not None:
+        error = error.__cause__
+    return f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
+
+
 def _case(chips: int, length: int, signature: bool) -> dict[str, Tensor]:
     """One user on a turning channel, in noise, drawn in single precision so that both can hold it.
 

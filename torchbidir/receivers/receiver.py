@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
+from operator import index
 from typing import Any, Self
 
 import torch
@@ -132,7 +133,8 @@ class Receiver(Recursion):
         if engine == "triton" and self.engine == "auto":
             from .trial import passes  # it builds subclasses of this class
 
-            return engine if passes(tuple(plan), received.device, received.dtype) else "reference"
+            numbers = tuple([index(number) for number in plan])  # torch.compile may have made M symbolic
+            return engine if passes(numbers, received.device, received.dtype) else "reference"
         return engine
 
     def _kernel(self, chips: int, tracked: bool) -> Plan | None:

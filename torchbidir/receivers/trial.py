@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..engines.agreement import compare
+from ..engines.agreement import compare, root_cause
 from ..engines.plan import CG, FREE, MIXING, SWITCHING, TRACKED, UNIT_NORM, Plan
 from . import baselines, cg, detection, nlms, weighting
 from .receiver import Receiver
@@ -28,8 +28,8 @@ def passes(numbers: tuple[int, ...], device: torch.device, dtype: torch.dtype) -
             _verdicts[key] = fault is None
             if fault is not None:
                 warnings.warn(
-                    f"the Triton engine failed its first-use check on {device} in {dtype}: {fault}. This receiver "
-                    "takes the far slower reference engine instead. `torchbidir check` tests every engine",
+                    f"the Triton engine failed its first-use check on {device} in {dtype}: {fault}. "
+                    "The far slower reference engine runs instead; `torchbidir check` tests every engine",
                     RuntimeWarning,
                     stacklevel=2,
                 )
@@ -42,10 +42,7 @@ def _fault(plan: Plan, device: torch.device, dtype: torch.dtype) -> str | None:
     try:
         differences = compare(stand_in(plan), plan.chips, length, device, dtype, signature)
     except Exception as error:
-        # Triton wraps an error once for each call that it passes through, and quotes the source in each.
-        while error.__cause__ is not None and isinstance(error.__cause__, Exception):
-            error = error.__cause__
-        return f"{type(error).__name__}: {str(error).strip()[-300:]}"
+        return root_cause(error)
     return " and ".join(difference.fault for difference in differences if difference.fault) or None
 
 

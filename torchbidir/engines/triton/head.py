@@ -46,13 +46,12 @@ class HeadGrad(NamedTuple):
 
 
 class TraceGrad(NamedTuple):
-    """The gradients of one symbol's results; zeros for those not recorded."""
+    """The gradients of one symbol's results of the head; zeros for those not recorded."""
 
     soft: tl.tensor
     output: Complex
     weights: tl.tensor
     errors: Complex
-    filter: Complex
 
 
 @triton.jit

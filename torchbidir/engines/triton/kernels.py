@@ -11,7 +11,7 @@ from .layout import Layout
 from .packet import Axes, Packet, clear, make_axes, read, read_adjoint
 from .state import load_state, store_state
 from .step import step, step_adjoint
-from .trace import Trace, record, record_adjoint
+from .trace import Trace, record
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -106,9 +106,10 @@ def backward(
         for offset in tl.range(count - 1, -1, -1, disable_licm=True):
             now = read(plan, axes, packet, start + offset)
             state = load_state(plan, axes, tape + offset * plan.state_size, now.time, False)
-            seeds = record_adjoint(axes, results_grad, now.time)
             settings_grad = values_grad + now.time * value_step
-            grad, rows_grad = step_adjoint(plan, axes, now, state, iterations, grad, seeds, settings_grad)
+            grad, rows_grad = step_adjoint(
+                plan, axes, now, state, iterations, grad, results_grad, settings_grad
+            )
             if input_grad != 0:
                 read_adjoint(plan, axes, received_grad, past_grad, now.time, rows_grad)
     store_state(plan, axes, initial_grad + index * plan.state_size, 0, grad, True)

@@ -78,7 +78,7 @@ class Layout(NamedTuple):
     @property
     def warps(self) -> int:
         """As few as hold the tiles in registers, because a sum across warps goes through shared memory."""
-        return min(max(self.tile // 256, 1), 8)
+        return min(max(self.tile // 128, 1), 8)
 
 
 @cache

@@ -7,10 +7,11 @@ import triton.language as tl
 
 from . import least_squares, nlms
 from .arithmetic import Complex, plus
-from .head import Head, TraceGrad, run_head, run_head_adjoint
+from .head import Head, run_head, run_head_adjoint
 from .layout import Layout
 from .packet import Axes, Moment
 from .state import State
+from .trace import Trace, recorded_filter_grad, recorded_head_grad
 
 
 class Step(NamedTuple):
@@ -40,12 +41,12 @@ def step_adjoint(
     state: State,
     tape: tl.tensor,
     grad: State,
-    trace_grad: TraceGrad,
+    trace_grad: Trace,
     settings_grad: tl.tensor,
 ) -> tuple[State, Complex]:
     """From `grad` of the state after, the gradients of `state` and the rows. It adds to `settings_grad`."""
     after, head, work = step(plan, axes, now, state, tape)
-    w_grad, power_grad = plus(grad.filter, trace_grad.filter), grad.power
+    w_grad, power_grad = plus(grad.filter, recorded_filter_grad(axes, trace_grad, now.time)), grad.power
     # fmt: off
     if plan.least_squares:
         w_grad, rule_grad, head_grad = least_squares.update_adjoint(
@@ -59,9 +60,8 @@ def step_adjoint(
         )
     rows_grad, through_outputs, detector_grad, weighting_grad = run_head_adjoint(
         plan, axes, now, state.filter, state.power, state.weighting, head,
-        head_grad, trace_grad, grad.detector, grad.weighting, settings_grad,
+        head_grad, recorded_head_grad(axes, trace_grad, now.time), grad.detector, grad.weighting, settings_grad,
     )
     # fmt: on
-    return State(
-        plus(w_grad, through_outputs), power_grad, detector_grad, weighting_grad, rule_grad
-    ), rows_grad
+    w_grad = plus(w_grad, through_outputs)
+    return State(w_grad, power_grad, detector_grad, weighting_grad, rule_grad), rows_grad

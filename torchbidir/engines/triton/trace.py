@@ -37,15 +37,20 @@ def record(axes: Axes, trace: Trace, time: tl.tensor, head: Head, w: Complex) ->
 
 
 @triton.jit
-def record_adjoint(axes: Axes, trace_grad: Trace, time: tl.tensor) -> TraceGrad:
+def recorded_head_grad(axes: Axes, trace_grad: Trace, time: tl.tensor) -> TraceGrad:
     row = trace_grad.start + time * trace_grad.width
     return TraceGrad(
         tl.load(row),
         load_complex(row + trace_grad.outputs, trace_grad.outputs > 0),
         tl.load(row + trace_grad.weights + axes.pair, _asked(trace_grad.weights, axes.is_pair), 0.0),
         load_complex(row + trace_grad.errors + 2 * axes.pair, _asked(trace_grad.errors, axes.is_pair)),
-        load_complex(row + trace_grad.filter + 2 * axes.chip, _asked(trace_grad.filter, axes.is_chip)),
     )
+
+
+@triton.jit
+def recorded_filter_grad(axes: Axes, trace_grad: Trace, time: tl.tensor) -> Complex:
+    row = trace_grad.start + time * trace_grad.width
+    return load_complex(row + trace_grad.filter + 2 * axes.chip, _asked(trace_grad.filter, axes.is_chip))
 
 
 @triton.jit
