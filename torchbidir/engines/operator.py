@@ -8,6 +8,7 @@ All tensors are real and contiguous, with B packets, T symbols and columns as `P
 An engine is a module `engines.<name>.launch` whose `forward` and `backward` fill the results allocated here.
 """
 
+from collections.abc import Callable
 from importlib import import_module
 from types import ModuleType
 from typing import Any
@@ -63,8 +64,7 @@ def _backward_results(
     )
 
 
-@torch.library.custom_op("torchbidir::recursion", mutates_args=())
-def recursion(
+def _forward(
     received: Tensor,
     past: Tensor,
     pilots: Tensor,
@@ -81,8 +81,7 @@ def recursion(
     return results
 
 
-@torch.library.custom_op("torchbidir::recursion_backward", mutates_args=())
-def recursion_backward(
+def _backward(
     received: Tensor,
     past: Tensor,
     pilots: Tensor,
@@ -127,7 +126,18 @@ def _refuse_double_backward(ctx: Any, *grads: Tensor) -> None:
     raise RuntimeError('a fused engine has no second derivative: build the receiver with engine="reference"')
 
 
-recursion.register_fake(_forward_results)
-recursion.register_autograd(_differentiate, setup_context=_remember)
-recursion_backward.register_fake(_backward_results)
-recursion_backward.register_autograd(_refuse_double_backward)
+def _register(name: str, function: Callable[..., Any], fake: Callable[..., Any]) -> Any:
+    # `torch.library.custom_op` would import the compiler on its first call, which takes seconds.
+    _LIBRARY.define(
+        name + torch.library.infer_schema(function, mutates_args=()), tags=torch.Tag.pt2_compliant_tag
+    )
+    _LIBRARY.impl(name, function, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"torchbidir::{name}", fake, lib=_LIBRARY)
+    return getattr(torch.ops.torchbidir, name).default
+
+
+_LIBRARY = torch.library.Library("torchbidir", "DEF")
+recursion = _register("recursion", _forward, _forward_results)
+recursion_backward = _register("recursion_backward", _backward, _backward_results)
+torch.library.register_autograd(recursion, _differentiate, setup_context=_remember, lib=_LIBRARY)
+torch.library.register_autograd(recursion_backward, _refuse_double_backward, lib=_LIBRARY)

@@ -13,12 +13,12 @@ def floor(like: Tensor) -> float:
 
 def squared(x: Tensor) -> Tensor:
     """|x|², element by element."""
-    return x.real.square() + x.imag.square()
+    return (x.conj() * x).real
 
 
 def energy(x: Tensor) -> Tensor:
     """‖x‖² over the last axis."""
-    return squared(x).sum(-1)
+    return torch.view_as_real(x.resolve_conj()).square().sum((-2, -1))
 
 
 def inner(a: Tensor, b: Tensor) -> Tensor:

@@ -6,14 +6,15 @@ import torch
 from torch import Tensor
 
 from .. import checks
-from ..engines.constants import ANCHOR_FORGETTING, RUNAWAY, SURGE
+from ..engines.constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
 from ..engines.plan import ANCHORED, FREE, NLMS, TRACKED, UNIT_NORM, Plan
-from .arithmetic import energy, inner, ratio, unit_scale
+from .arithmetic import energy, inner, ratio, root, unit_scale
 from .hyperparameters import Hyperparameter, Value
 from .pairs import Pairs
 from .receiver import Receiver
 from .state import State
 from .step import Values
+from .weighting import Mixing
 
 
 class BidirectionalNLMS(Receiver):
@@ -58,14 +59,23 @@ class BidirectionalNLMS(Receiver):
         forgetting = torch.where(pairs.heard, values["power_forgetting"], 1)
         power = forgetting * state.power + (1 - forgetting) * pairs.energy
         level = torch.where(power < pairs.energy / SURGE, pairs.energy / SURGE, power)[:, None]
-        change = values["step_size"][:, None] * ratio(pairs.descent(weights), level)
+        step, descent, anchor = (
+            values["step_size"][:, None],
+            ratio(pairs.descent(weights), level),
+            state.anchor,
+        )
 
-        anchor = state.anchor
         if constraint == TRACKED:
-            keep = torch.where(pairs.present[:, :1], ANCHOR_FORGETTING * anchor, anchor)
-            anchor = keep + ratio(_sighting(pairs), level)
-        if constraint in (ANCHORED, TRACKED):
-            change = change - anchor * ratio(inner(anchor, change), energy(anchor))[:, None]
+            anchor = torch.where(pairs.present[:, :1], ANCHOR_FORGETTING * anchor, anchor)
+            anchor = anchor + ratio(_sighting(pairs), level)
+            # The filter starts far from the wanted user. While the stream is young it takes longer steps,
+            # holds the anchor loosely, and is seeded with the rows, in which only that user adds up.
+            youth = 1 - (1 - RESIDUAL_FORGETTING) * state.residual_count[:, None]
+            step = step + youth / (1 if isinstance(self.weighting, Mixing) else weights.shape[1])
+            seed = SEEDING * youth**4 * pairs.symbols[:, :1].conj() * ratio(pairs.received[:, 0], root(level))
+            change = step * (descent - (1 - youth) * _along(anchor, descent)) + seed
+        else:
+            change = step * (descent - _along(anchor, descent) if constraint == ANCHORED else descent)
 
         w = state.filter + change
         if constraint in (TRACKED, UNIT_NORM):
@@ -81,6 +91,10 @@ class BidirectionalNLMS(Receiver):
 
     def _kernel(self, chips: int, tracked: bool) -> Plan:
         return Plan(NLMS, chips, self.instants, self._constraint(tracked))
+
+
+def _along(anchor: Tensor, vector: Tensor) -> Tensor:
+    return anchor * ratio(inner(anchor, vector), energy(anchor))[:, None]
 
 
 def _sighting(pairs: Pairs) -> Tensor:

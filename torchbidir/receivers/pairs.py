@@ -16,6 +16,7 @@ class Pairs:
     Attributes:
         received: [B, D, M], r_d.
         outputs: [B, D], y_d = wᴴr_d with the latest filter.
+        symbols: [B, D], s_d.
         energy: [B], ‖r₀‖².
         heard: [B], false where this symbol is silence.
         present: [B, P], false where a pair reaches into silence or before the stream.
@@ -28,6 +29,7 @@ class Pairs:
 
     received: Tensor
     outputs: Tensor
+    symbols: Tensor
     energy: Tensor
     heard: Tensor
     present: Tensor
@@ -64,4 +66,4 @@ def form_pairs(
         shares = (shares + far_shares) / 2
     errors = present * (near_symbol * far - far_symbol * near)
     heard = symbols[:, 0] != 0
-    return Pairs(received, outputs, energy, heard, present, near, far, turn, errors, shares, targets)
+    return Pairs(received, outputs, symbols, energy, heard, present, near, far, turn, errors, shares, targets)

@@ -31,7 +31,7 @@ def sign(x: Lanes) -> Lanes:
 
 @inline
 def sigmoid_slope(x: Lanes) -> Lanes:
-    """The logistic function's derivative for |x| up to 40: a short series for exp(−|x|/64), squared 6 times."""
+    """The logistic function's derivative for |x| up to 40, from a series for exp(−|x|/64)."""
     small, decay = abs(x) * (-1 / 64), 1.0
     for term in range(13, 0, -1):
         decay = fma(small * (1 / term), decay, 1.0)

@@ -1,10 +1,10 @@
 """The NLMS update and its adjoint. `target` holds g/M, and `rescaled` the factor on the new filter."""
 
-from ..constants import ANCHOR_FORGETTING, RUNAWAY, SURGE
-from ..plan import ANCHORED, TRACKED, UNIT_NORM
+from ..constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
+from ..plan import ANCHORED, MIXING, TRACKED, UNIT_NORM
 from .algebra import add, combine, copy, dot, real_dot, reciprocal, scale, unit_scale
 from .jit import inline
-from .lanes import Lanes, conj, fma, overlap, some, where
+from .lanes import Lanes, conj, fma, overlap, some, sqrt, where
 from .records import Array, Record, Table
 
 
@@ -18,6 +18,18 @@ def _inverse_level(row: Record) -> Lanes:
 def _tracking(row: Record, inverse: Lanes) -> tuple[Lanes, Lanes]:
     """The factors on the tracked signature and on r₀·y₁* + r₁·y₀*."""
     return where(row.turns[0] != 0.0, ANCHOR_FORGETTING, 1.0), 0.5 * row.turns[0] * inverse
+
+
+@inline
+def _steps(plan: Table, row: Record, values: Record, inverse: Lanes) -> tuple[Lanes, Lanes, Lanes]:
+    """The step along g, the share of g's part along the anchor to take out, and the factor on r₀."""
+    step, hold, seed = values.step_size, 1.0, 0.0
+    if plan.constraint == TRACKED:
+        hold = (1 - RESIDUAL_FORGETTING) * row.residual_count
+        youth = 1.0 - hold
+        step += youth * (1.0 if plan.weighting == MIXING else 1 / plan.pairs)
+        seed = SEEDING * (youth * youth) * (youth * youth) * row.signs[0] * sqrt(inverse)
+    return step, hold, seed
 
 
 @inline
@@ -48,9 +60,13 @@ def update(plan: Table, old: Record, new: Record, received: Array, values: Recor
     if plan.constraint == ANCHORED or plan.constraint == TRACKED:
         new.along = reciprocal(anchor_energy) * dot(anchor, g, chips)
 
-    step, correction, energy = values.step_size, -values.step_size * new.along, 0.0
+    step, hold, seed = _steps(plan, new, values, inverse)
+    before, correction, energy = old.filter, -step * hold * new.along, 0.0
+    if plan.constraint == TRACKED:
+        combine(w, 1.0, before, seed, received, chips)
+        before = w
     for m in range(chips):
-        moved = fma(correction, anchor[m], fma(step, g[m], old.filter[m]))
+        moved = fma(correction, anchor[m], fma(step, g[m], before[m]))
         w[m], energy = moved, energy + overlap(moved, moved)
 
     if plan.constraint == TRACKED or plan.constraint == UNIT_NORM:
@@ -75,7 +91,8 @@ def update_adjoint(
     received_grad: Array,
     values_grad: Record,
 ) -> None:
-    chips, y, g, anchor, step = plan.chips, new.outputs, new.target, new.anchor, values.step_size
+    chips, y, g, anchor, inverse = plan.chips, new.outputs, new.target, new.anchor, _inverse_level(new)
+    step, hold, seed = _steps(plan, new, values, inverse)
     w_grad, g_grad, anchor_grad = grad.filter, grad.target, grad.anchor
     if plan.constraint == TRACKED or plan.constraint == UNIT_NORM:
         radial = real_dot(new.filter, w_grad, chips)
@@ -86,10 +103,10 @@ def update_adjoint(
 
     step_grad = real_dot(g, w_grad, chips)
     if plan.constraint == ANCHORED or plan.constraint == TRACKED:
-        projection = dot(anchor, w_grad, chips)
+        projection = hold * dot(anchor, w_grad, chips)
         back = step * reciprocal(real_dot(anchor, anchor, chips)) * projection
         step_grad -= overlap(projection, new.along)
-        by_filter, by_anchor = -step * conj(new.along), 2.0 * overlap(back, new.along)
+        by_filter, by_anchor = -step * hold * conj(new.along), 2.0 * overlap(back, new.along)
         for m in range(chips):
             g_grad[m] = fma(-back, anchor[m], step * w_grad[m])
             total = fma(by_anchor, anchor[m], fma(by_filter, w_grad[m], anchor_grad[m]))
@@ -98,9 +115,11 @@ def update_adjoint(
         scale(g_grad, step, w_grad, chips)
     values_grad.step_size += step_grad
 
-    inverse = _inverse_level(new)
     log_inverse_grad = step * step_grad
     if plan.constraint == TRACKED:
+        log_inverse_grad += 0.5 * seed * real_dot(received, w_grad, chips)
+        if plan.input_grad:
+            add(received_grad, seed, w_grad, chips)
         fade, gain = _tracking(new, inverse)
         for d in range(2):
             output_grad = gain * dot(anchor_grad, received - d * chips, chips)

@@ -1,4 +1,4 @@
-"""Mixing and switching, each with its adjoint. They scale `rho`, which arrives as 1 for a pair that is present."""
+"""Mixing and switching, with their adjoints. They scale `rho`, which arrives as 1 for a present pair."""
 
 from ..constants import GATE_REACH, GATE_SLOPE
 from .algebra import reciprocal, root, sigmoid_slope, sign
