@@ -53,7 +53,9 @@ class Check:
         return self.needs.low < self.estimate.low and self.estimate.high < self.needs.high
 
     def __str__(self) -> str:
-        form = "+.3f" if self.unit and abs(self.estimate.value) < 0.1 else "+.2f" if self.unit else "#.3g"
+        margin = (self.estimate.high - self.estimate.low) / 2
+        digits = max(2, math.ceil(-math.log10(margin))) if 0 < margin < math.inf else 2
+        form = f"{'+' if self.unit else ''}.{digits}f"
         value, low, high = (format(number, form) for number in self.estimate)
         interval = "" if self.estimate.low == self.estimate.high else f" [{low}, {high}]"
         mark = "✓" if self.met else "✗"
