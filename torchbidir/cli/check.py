@@ -12,8 +12,8 @@ from torchbidir.cli.options import Parser, pick_device
 if TYPE_CHECKING:
     import torch
 
-DESCRIPTION = """List versions, devices and engines. Compare each engine's outputs, state and gradients with the
-reference engine's on the CPU in double precision, and time it. The exit status is 1 if any differs or fails."""
+DESCRIPTION = """List versions, devices and engines. Compare each engine's outputs, state and gradients with
+the reference engine's on the CPU in double precision, and time it. The exit status is 1 if any differs."""
 
 RULES = ("nlms", "cg", "rls")
 PACKAGES = ("torch", "numpy", "numba", "triton", "lightning")
@@ -58,9 +58,10 @@ def _installation() -> list[str]:
 
     found = {package: next(iter(metadata.distributions(name=package)), None) for package in PACKAGES}
     versions = [f"{package} {one.version if one else 'not installed'}" for package, one in found.items()]
+    vectors = torch.backends.cpu.get_cpu_capability()
     lines = [
         f"torchbidir {tb.__version__}, Python {platform.python_version()}, {', '.join(versions)}",
-        f"cpu: {platform.machine()}, {torch.backends.cpu.get_cpu_capability()}, threads: {torch.get_num_threads()}",
+        f"cpu: {platform.machine()}, {vectors}, threads: {torch.get_num_threads()}",
     ]
     for index in range(torch.cuda.device_count()):
         gpu = torch.cuda.get_device_properties(index)

@@ -83,9 +83,9 @@ def solve_adjoint(
         slope_grad = divide(step.active, alpha_grad * step.step_factor, step.curvature)
         curvature_grad = -bend_grad * step.beta - slope_grad * step.alpha
         if plan.unfolded:
-            accumulate(settings_grad + plan.value.step_factors + j, alpha_grad * step.alpha)
+            accumulate(settings_grad + plan.column.step_factors + j, alpha_grad * step.alpha)
             accumulate(
-                settings_grad + plan.value.direction_factors + j, beta_grad * step.beta, _goes_on(plan, j)
+                settings_grad + plan.column.direction_factors + j, beta_grad * step.beta, _goes_on(plan, j)
             )
 
         image_grad = plus_scaled(scaled(curvature_grad, direction), -bend_grad, step.residual)
@@ -120,8 +120,8 @@ def _iterate(
     active = remaining > size * (DOUBLE_CONVERGED if double else SINGLE_CONVERGED)
     active &= curvature > remaining * (DOUBLE_EPS if double else SINGLE_EPS) + floor(size)
     if plan.unfolded:
-        step_factor = tl.load(now.settings + plan.value.step_factors + j)
-        direction_factor = tl.load(now.settings + plan.value.direction_factors + j, _goes_on(plan, j), 1.0)
+        step_factor = tl.load(now.settings + plan.column.step_factors + j)
+        direction_factor = tl.load(now.settings + plan.column.direction_factors + j, _goes_on(plan, j), 1.0)
     else:
         step_factor = tl.full((), 1, size.dtype)
         direction_factor = step_factor

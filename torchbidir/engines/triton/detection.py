@@ -79,7 +79,7 @@ def _taps(
         symbols = symbol_at(history, tl.maximum(axes.instant - 1, 0), dtype)
         ready = tl.sum((used & (symbols == 0)).to(tl.int32), 0) == 0
         turns = tl.where(used, tl.where(ready, symbol_at(history, 0, dtype), 0.0) * symbols, 0.0)
-        given = tl.load(now.settings + plan.value.detector_taps + axes.instant - 1, used, 0.0)
+        given = tl.load(now.settings + plan.column.detector_taps + axes.instant - 1, used, 0.0)
         taps = tl.where(ready, given * turns, taps)
     return taps, turns
 
@@ -103,7 +103,7 @@ def detect_adjoint(
     output_grad = plus_scaled(plus(output_grad, miss_grad), metric_grad, found.reference)
     reference_grad = plus_scaled(scaled(metric_grad, found.output), -found.turn, miss_grad)
     if plan.order > 0:
-        pointers = settings_grad + plan.value.detector_taps + axes.instant - 1
+        pointers = settings_grad + plan.column.detector_taps + axes.instant - 1
         accumulate(pointers, found.turns * dot(reference_grad, outputs), found.turns != 0)
 
     residual_grad = tl.where(found.valid, residual_grad * RESIDUAL_FORGETTING, residual_grad)

@@ -8,7 +8,7 @@ import triton
 import triton.language as tl
 
 from .layout import Layout
-from .packet import Axes, Packet, clear, make_axes, read, read_adjoint
+from .packet import Packet, clear, make_axes, read, read_adjoint
 from .state import load_state, store_state
 from .step import step, step_adjoint
 from .trace import Trace, record
@@ -71,7 +71,6 @@ def backward(
 ) -> None:  # fmt: skip
     """From the last checkpoint to the first: replay its symbols on to the tape, and go back through them."""
     index = tl.program_id(0).to(tl.int64)
-    axes = make_axes(plan)
     received_size, past_size = length * (2 * plan.chips), plan.reach * 2 * plan.chips
     packet = Packet(
         received + index * received_size,
@@ -95,15 +94,13 @@ def backward(
     clear(received_grad, input_grad * received_size)
     clear(past_grad, input_grad * past_size)
 
-    grad = load_state(plan, axes, final_grad + index * plan.state_size, length, True)
-    for block in tl.range(checkpoint_count - 1, -1, -1, disable_licm=True):
+    grad = load_state(plan, make_axes(plan), final_grad + index * plan.state_size, length, True)
+    for block in range(checkpoint_count - 1, -1, -1):
         start = tl.cast(block, tl.int64) * plan.interval
         count = tl.minimum(length - start, plan.interval).to(tl.int32)
-        _replay(
-            plan, axes, packet, checkpoints + start // plan.interval * plan.state_size, tape, start, count
-        )
-        # Addresses hoisted out of these loops would stay in registers that the matrices need.
-        for offset in tl.range(count - 1, -1, -1, disable_licm=True):
+        _replay(plan, packet, checkpoints + start // plan.interval * plan.state_size, tape, start, count)
+        for offset in range(count - 1, -1, -1):
+            axes = make_axes(plan, (start + offset == length).to(tl.int32))
             now = read(plan, axes, packet, start + offset)
             state = load_state(plan, axes, tape + offset * plan.state_size, now.time, False)
             settings_grad = values_grad + now.time * value_step
@@ -112,13 +109,12 @@ def backward(
             )
             if input_grad != 0:
                 read_adjoint(plan, axes, received_grad, past_grad, now.time, rows_grad)
-    store_state(plan, axes, initial_grad + index * plan.state_size, 0, grad, True)
+    store_state(plan, make_axes(plan), initial_grad + index * plan.state_size, 0, grad, True)
 
 
 @triton.jit
 def _replay(
     plan: Layout,
-    axes: Axes,
     packet: Packet,
     checkpoint: tl.tensor,
     tape: tl.tensor,
@@ -126,6 +122,7 @@ def _replay(
     count: tl.tensor,
 ) -> None:
     """Write the state before each of `count` symbols. The threads that read a number did not write it."""
+    axes = make_axes(plan, (count < 0).to(tl.int32))
     state = load_state(plan, axes, checkpoint, start, False)
     tl.debug_barrier()
     store_state(plan, axes, tape, start, state, False)

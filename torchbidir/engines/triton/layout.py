@@ -66,7 +66,7 @@ class Layout(NamedTuple):
     state_size: int
     value_size: int
     state: StateColumns
-    value: ValueColumns
+    column: ValueColumns
 
     @property
     def tile(self) -> int:
@@ -110,7 +110,7 @@ def lay_out(plan: Plan) -> Layout:
         state_size=sum(state.values()),
         value_size=sum(values.values()),
         state=StateColumns(**offsets(state)),
-        value=ValueColumns(**{name.replace(".", "_"): start for name, start in offsets(values).items()}),
+        column=ValueColumns(**{name.replace(".", "_"): start for name, start in offsets(values).items()}),
     )
 
 

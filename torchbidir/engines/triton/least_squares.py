@@ -28,7 +28,7 @@ from .cg import solve, solve_adjoint
 from .head import Head, HeadGrad
 from .hermitian import apply, matrix_overlap, outer
 from .layout import Layout
-from .packet import Axes, Moment, accumulate
+from .packet import Axes, Moment, accumulate, pick_row
 
 
 class Sums(NamedTuple):
@@ -70,12 +70,12 @@ def update(
     tape: tl.tensor,
 ) -> tuple[Complex, tl.tensor, Sums, Work]:
     """The new filter, power and sums."""
-    forgetting = tl.where(head.heard, tl.load(now.settings + plan.value.forgetting), 1.0)
+    forgetting = tl.where(head.heard, tl.load(now.settings + plan.column.forgetting), 1.0)
     power = forgetting * power + head.energy
     equations = _equations(plan, axes, now, head, sums, forgetting, ratio(1.0, power))
     w = solve(plan, axes, now, equations.matrix, equations.target, w, tape)
 
-    oldest = _row(axes, now, plan.lag)
+    oldest = pick_row(axes, now, plan.lag)
     decay = pick_real(axes.instant == plan.lag, equations.decays, 0)
     correlation = plus_scaled(outer(oldest, oldest), decay, sums.correlation)
     rescaling = unit_scale(w) if plan.unit_norm else tl.full((), 1, power.dtype)
@@ -116,13 +116,13 @@ def update_adjoint(
     weights_grad += tl.sum(head.pairs.shares * shares_grad[None, :], 1)
 
     is_newest, is_oldest = axes.instant == 0, axes.instant == plan.lag
-    oldest_grad = scaled(2.0, apply(sums_grad.correlation, _row(axes, now, plan.lag)))
+    oldest_grad = scaled(2.0, apply(sums_grad.correlation, pick_row(axes, now, plan.lag)))
     rows_grad = plus(rows_grad, only(is_oldest[:, None], across(oldest_grad)))
     decays_grad += tl.where(
         is_oldest, matrix_overlap(sums_grad.correlation, sums.correlation), sums_grad.decays
     )
     decays_grad += tl.where(is_newest, matrix_overlap(cross_grad, sums.cross), 0.0)
-    accumulate(settings_grad + plan.value.forgetting, pick_real(is_newest, decays_grad, 0), head.heard)
+    accumulate(settings_grad + plan.column.forgetting, pick_real(is_newest, decays_grad, 0), head.heard)
 
     correlation_grad = scaled(pick_real(is_oldest, equations.decays, 0), sums_grad.correlation)
     sums_grad = Sums(
@@ -143,7 +143,7 @@ def _equations(
     matrix, cross = zeros_like(sums.correlation), scaled(forgetting, sums.cross)
     gain, gains = tl.full((), 0, scale.dtype), tl.full(shares.shape, 0, scale.dtype)
     for d in range(plan.lag + 1):
-        row, here = _row(axes, now, d), axes.instant == d
+        row, here = pick_row(axes, now, d), axes.instant == d
         cross = plus(cross, conj_times(down(pick(here[None, :], head.pairs.targets, 1)), across(row)))
         gain += pick_real(here, shares, 0)
         gains = tl.where(here, gain, gains)
@@ -169,7 +169,7 @@ def _instants_adjoint(
     shares_grad = tl.full(equations.gains.shape, 0, gain_grad.dtype)
     decays_grad = shares_grad
     for d in range(plan.lag, -1, -1):
-        row, here = _row(axes, now, d), axes.instant == d
+        row, here = pick_row(axes, now, d), axes.instant == d
         gain, image = pick_real(here, equations.gains, 0), apply(matrix_grad, row)
         decays_grad = tl.where(here, gain * gain_grad, decays_grad)
         gain_grad = gain_grad * pick_real(here, equations.decays, 0) + overlap(row, image)
@@ -180,11 +180,6 @@ def _instants_adjoint(
         target_grad = total(conj_times(cross_grad, across(row)), 1)
         targets_grad = plus(targets_grad, only(here[None, :], down(target_grad)))
     return rows_grad, targets_grad, shares_grad, decays_grad
-
-
-@triton.jit
-def _row(axes: Axes, now: Moment, d: tl.tensor) -> Complex:
-    return pick((axes.instant == d)[:, None], now.rows, 0)
 
 
 @triton.jit

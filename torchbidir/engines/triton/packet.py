@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .arithmetic import Complex, load_complex, store_complex
+from .arithmetic import Complex, load_complex, pick, store_complex
 from .layout import Layout
 
 
@@ -45,10 +45,11 @@ class Moment(NamedTuple):
 
 
 @triton.jit
-def make_axes(plan: Layout) -> Axes:
-    chip = tl.arange(0, plan.chip_block)
-    instant = tl.arange(0, plan.instant_block)
-    pair = tl.arange(0, plan.pair_block)
+def make_axes(plan: Layout, zero: tl.tensor = 0) -> Axes:
+    """A `zero` that the compiler cannot see through keeps it from holding every mask and offset for later."""
+    chip = tl.arange(0, plan.chip_block) + zero
+    instant = tl.arange(0, plan.instant_block) + zero
+    pair = tl.arange(0, plan.pair_block) + zero
     near, far = pair * 0, pair + 1
     for d in tl.static_range(1, plan.instants - 1):
         first = d * plan.instants - d * (d + 1) // 2
@@ -95,6 +96,11 @@ def _locate_rows(
     starts = tl.where(when >= 0, received, past + plan.reach * 2 * plan.chips) + when * (2 * plan.chips)
     mask = (axes.instant <= plan.reach)[:, None] & axes.is_chip[None, :]
     return starts[:, None] + 2 * axes.chip[None, :], mask
+
+
+@triton.jit
+def pick_row(axes: Axes, now: Moment, d: tl.tensor) -> Complex:
+    return pick((axes.instant == d)[:, None], now.rows, 0)
 
 
 @triton.jit

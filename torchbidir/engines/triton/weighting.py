@@ -54,7 +54,7 @@ def mix_adjoint(
     sizes, whole, merit, comparable, forgetting = _merits(plan, now, pairs)
     weights_grad += state_grad.levels
     forgetting_grad = tl.sum(weights_grad * (state.levels - merit), 0)
-    accumulate(settings_grad + plan.value.weighting_forgetting, forgetting_grad, comparable)
+    accumulate(settings_grad + plan.column.weighting_forgetting, forgetting_grad, comparable)
     fraction_grad = weights_grad * (forgetting - 1) / (plan.pairs - 1)
     sizes_grad = ratio(fraction_grad - tl.sum(fraction_grad * ratio(sizes, whole), 0), whole)
     errors_grad = scaled(sizes_grad, scaled(divide(sizes != 0, 1.0, sizes), pairs.errors))
@@ -67,7 +67,7 @@ def _merits(plan: Layout, now: Moment, pairs: Pairs) -> tuple[tl.tensor, ...]:
     whole = tl.sum(sizes, 0)
     merit = (1 - ratio(sizes, whole)) / (plan.pairs - 1)
     comparable = (tl.sum(pairs.present.to(tl.int32), 0) == plan.pairs) & (whole > 0)
-    forgetting = tl.where(comparable, tl.load(now.settings + plan.value.weighting_forgetting), 1.0)
+    forgetting = tl.where(comparable, tl.load(now.settings + plan.column.weighting_forgetting), 1.0)
     return sizes, whole, merit, comparable, forgetting
 
 
@@ -110,8 +110,8 @@ def switch_adjoint(
         pairs.present, thresholds_grad * (state.levels - threshold * power * spread), 0
     )
     aim_grad = thresholds_grad * (1 - forgetting)
-    accumulate(settings_grad + plan.value.weighting_forgetting, forgetting_grad)
-    accumulate(settings_grad + plan.value.weighting_threshold, tl.sum(aim_grad * power * spread, 0))
+    accumulate(settings_grad + plan.column.weighting_forgetting, forgetting_grad)
+    accumulate(settings_grad + plan.column.weighting_threshold, tl.sum(aim_grad * power * spread, 0))
 
     slope = divide(spread != 0, aim_grad * threshold, spread * plan.window)
     differences_grad = state_grad.differences + slope[None, :] * relative
@@ -135,5 +135,5 @@ def _spread(plan: Layout, differences: tl.tensor, power: tl.tensor) -> tuple[tl.
 
 @triton.jit
 def _switching_settings(plan: Layout, now: Moment, pairs: Pairs) -> tuple[tl.tensor, tl.tensor]:
-    forgetting = tl.where(pairs.present, tl.load(now.settings + plan.value.weighting_forgetting), 1.0)
-    return forgetting, tl.load(now.settings + plan.value.weighting_threshold)
+    forgetting = tl.where(pairs.present, tl.load(now.settings + plan.column.weighting_forgetting), 1.0)
+    return forgetting, tl.load(now.settings + plan.column.weighting_threshold)
