@@ -43,7 +43,7 @@ PLANS = {
     "CG": _CG,
     "CG, conventional": _CG._replace(instants=1, constraint=FREE),
     "CG, switching": _CG._replace(weighting=SWITCHING, window=8),
-    "CG, preset": _CG._replace(weighting=MIXING, symmetric=1, order=6),
+    "CG, mixing, symmetric, 6 taps": _CG._replace(weighting=MIXING, symmetric=1, order=6),
     "CG, largest": _CG._replace(unfolded=1, **_MOST),
 }
 
@@ -113,7 +113,7 @@ def _usage(kernel: Any) -> Usage:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--chips", type=int, nargs="+", default=[16, 32, 64])
+    parser.add_argument("--chips", type=int, nargs="+", default=[32, 16, 64])
     parser.add_argument("--architectures", type=int, nargs="+", default=[80, 90])
     parser.add_argument("--double", action="store_true", help="complex128 rather than complex64")
     options = parser.parse_args()
@@ -124,8 +124,8 @@ def main() -> int:
     print(f"| receiver | M | warps | {targets} | spilled bytes | shared bytes |")
     print("|---" * (5 + len(options.architectures)) + "|")
     failed = False
-    for name, plan in PLANS.items():
-        for chips in options.chips:
+    for chips in options.chips:
+        for name, plan in PLANS.items():
             pairs = [compile_kernels(plan._replace(chips=chips), sm, dtype) for sm in options.architectures]
             registers = " | ".join(
                 f"{forward.registers} / {backward.registers}" for forward, backward in pairs

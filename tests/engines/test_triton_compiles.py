@@ -16,7 +16,7 @@ from benchmarks.registers import PLANS, compile_kernels
         ("NLMS, switching, no signature", 80),
         ("NLMS, conventional", 90),
         ("CG, conventional", 80),
-        ("CG, preset", 90),
+        ("CG, mixing, symmetric, 6 taps", 90),
     ],
 )
 def test_one_launch_each_way_and_no_spills(name, architecture):

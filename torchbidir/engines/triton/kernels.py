@@ -100,15 +100,14 @@ def backward(
         count = tl.minimum(length - start, plan.interval).to(tl.int32)
         _replay(plan, packet, checkpoints + start // plan.interval * plan.state_size, tape, start, count)
         for offset in range(count - 1, -1, -1):
-            axes = make_axes(plan, (start + offset == length).to(tl.int32))
-            now = read(plan, axes, packet, start + offset)
-            state = load_state(plan, axes, tape + offset * plan.state_size, now.time, False)
-            settings_grad = values_grad + now.time * value_step
+            time, packed = start + offset, tape + offset * plan.state_size
+            axes = make_axes(plan, (time == length).to(tl.int32))
+            settings_grad = values_grad + time * value_step
             grad, rows_grad = step_adjoint(
-                plan, axes, now, state, iterations, grad, results_grad, settings_grad
+                plan, axes, packet, time, packed, iterations, grad, results_grad, settings_grad
             )
             if input_grad != 0:
-                read_adjoint(plan, axes, received_grad, past_grad, now.time, rows_grad)
+                read_adjoint(plan, axes, received_grad, past_grad, time, rows_grad)
     store_state(plan, make_axes(plan), initial_grad + index * plan.state_size, 0, grad, True)
 
 

@@ -9,8 +9,8 @@ from . import least_squares, nlms
 from .arithmetic import Complex, plus
 from .head import Head, run_head, run_head_adjoint
 from .layout import Layout
-from .packet import Axes, Moment
-from .state import State
+from .packet import Axes, Moment, Packet, read
+from .state import State, load_state
 from .trace import Trace, recorded_filter_grad, recorded_head_grad
 
 
@@ -37,31 +37,35 @@ def step(plan: Layout, axes: Axes, now: Moment, state: State, tape: tl.tensor) -
 def step_adjoint(
     plan: Layout,
     axes: Axes,
-    now: Moment,
-    state: State,
+    packet: Packet,
+    time: tl.tensor,
+    packed: tl.tensor,
     tape: tl.tensor,
     grad: State,
     trace_grad: Trace,
     settings_grad: tl.tensor,
 ) -> tuple[State, Complex]:
-    """From `grad` of the state after, the gradients of `state` and the rows. It adds to `settings_grad`."""
+    """From `grad` of the state after, the gradients of the state in `packed` and of the rows."""
+    now, state = read(plan, axes, packet, time), load_state(plan, axes, packed, time, False)
     after, head, work = step(plan, axes, now, state, tape)
     w_grad, power_grad = plus(grad.filter, recorded_filter_grad(axes, trace_grad, now.time)), grad.power
-    # fmt: off
     if plan.least_squares:
         w_grad, rule_grad, head_grad = least_squares.update_adjoint(
             plan, axes, now, head, work, state.filter, after.filter, state.rule, tape,
             w_grad, grad.rule, settings_grad,
-        )
+        )  # fmt: skip
+        # Working out the head again leaves its registers to the matrices above.
+        now, state = read(plan, axes, packet, time), load_state(plan, axes, packed, time, False)
+        head = run_head(plan, axes, now, state.filter, state.power, state.detector, state.weighting)
     else:
         w_grad, power_grad, rule_grad, head_grad = nlms.update_adjoint(
             plan, axes, now, head, work, state.power, after.rule,
             w_grad, power_grad, grad.rule, settings_grad,
-        )
+        )  # fmt: skip
+    seeds = recorded_head_grad(axes, trace_grad, time)
     rows_grad, through_outputs, detector_grad, weighting_grad = run_head_adjoint(
         plan, axes, now, state.filter, state.power, state.weighting, head,
-        head_grad, recorded_head_grad(axes, trace_grad, now.time), grad.detector, grad.weighting, settings_grad,
-    )
-    # fmt: on
+        head_grad, seeds, grad.detector, grad.weighting, settings_grad,
+    )  # fmt: skip
     w_grad = plus(w_grad, through_outputs)
     return State(w_grad, power_grad, detector_grad, weighting_grad, rule_grad), rows_grad
