@@ -37,15 +37,15 @@ def test_the_gradient_is_the_slope_of_the_loss():
         receiver = nlms(0.1 * (1 + shift), engine="reference").freeze(
             "weighting.forgetting", "weighting.initial"
         )
-        return differentiate(receiver, batch, data, 40)
+        return differentiate(receiver, batch, data, 40, None)
 
     assert at(0).gradients[0] == pytest.approx((at(1e-6).loss - at(-1e-6).loss).item() / 2e-6, rel=1e-5)
 
 
 def test_truncation_keeps_the_loss_and_cuts_the_gradient():
     batch = simulated().training(0, 0, CPU)
-    whole, cut = (differentiate(nlms(), batch, simulated(truncate=n), 25) for n in (None, 7))
-    early = differentiate(nlms(), batch, simulated(truncate=10), 25)
+    whole, cut = (differentiate(nlms(), batch, simulated(), 25, n) for n in (None, 7))
+    early = differentiate(nlms(), batch, simulated(), 25, 10)
     assert cut.loss.item() == pytest.approx(whole.loss.item(), rel=1e-4)
     # The initial ρ acts in the first stretch alone, and no symbol of that one counts.
     assert whole.gradients[1].any() and not early.gradients[1].any()
@@ -63,7 +63,7 @@ def test_truncation_keeps_the_loss_and_cuts_the_gradient():
 def test_each_hyperparameter_gets_a_gradient(weighting, name):
     receiver, data = nlms(weighting=weighting(), engine="reference"), simulated()
     receiver.freeze(*receiver.hyperparameters().keys() - {name})
-    (gradient,) = differentiate(receiver, data.training(0, 0, CPU), data, 10).gradients
+    (gradient,) = differentiate(receiver, data.training(0, 0, CPU), data, 10, None).gradients
     assert gradient.isfinite().all() and gradient.abs().max() > 1e-7
 
 
@@ -79,12 +79,12 @@ def test_no_packet_is_drawn_twice():
 
 
 def test_each_condition_is_scored_at_its_own_rate_and_snr():
-    settings = Settings(rates=[0.02, 0.2], snr_db=[10, 30], symbols=100, pilots=1, test_packets=400)
+    settings = Settings(rates=[0.02, 0.2], snr_db=[10, 30], symbols=100, pilots=1, test_packets=4000)
     data = Simulated(tb.Uplink(users=1, chips=2), settings)
     (scores,) = score([tb.MatchedFilter(engine="reference")], data, "test", CPU)
     for ber, (rate, snr_db) in zip(scores.ber.tolist(), data.conditions, strict=True):
         snr, correlation = 10 ** (snr_db / 10), j0(2 * torch.pi * rate)
-        assert ber == pytest.approx((1 + snr * (1 - correlation)) / (2 * (1 + snr)), rel=0.2)
+        assert ber == pytest.approx((1 + snr * (1 - correlation)) / (2 * (1 + snr)), rel=0.12)
 
 
 def test_the_interval_of_a_ratio_covers_the_truth():

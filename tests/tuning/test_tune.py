@@ -71,6 +71,15 @@ def test_a_step_size_that_is_too_small_grows_and_the_ber_falls(receiver, link, c
     assert report.after.ratio(report.before)[2] < 1
 
 
+def test_a_threshold_recovers_from_where_its_gradient_explodes():
+    receiver = nlms(weighting=tb.Switching(0.05))
+    receiver.freeze(*receiver.hyperparameters().keys() - {"weighting.threshold"})
+    sizes = {"symbols": 500, "pilots": 150, "batch_size": 96, "validation_packets": 32, "test_packets": 32}
+    report = tune(receiver, **sizes, max_steps=12, val_check_interval=12, learning_rate=0.4)
+    assert float(report.receiver.weighting.threshold) > 0.5
+    assert report.after.ratio(report.before)[2] < 0.6
+
+
 def test_frozen_values_stay():
     report = tune(nlms(0.02).freeze("power_forgetting", "weighting.initial"), symbols=100)
     assert float(report.receiver.power_forgetting) == 0.99 and float(report.receiver.step_size) > 0.02

@@ -1,6 +1,7 @@
 """What a run tells TensorBoard."""
 
 import textwrap
+import time
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -8,9 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from tensorboard.compat.proto.event_pb2 import Event, SessionLog
+from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import nn
-from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
+from torch.utils.tensorboard import summary
 
 from torchbidir.io.atomic import writing
 from torchbidir.receivers import Controller, Hyperparameter, Schedule
@@ -21,54 +23,48 @@ from torchbidir.tuning.scores import Scores
 
 
 class Board:
-    """The events of one run. Those of an earlier try from `first_step` on are dropped."""
+    """The events of one run. Those of an earlier try from `first_step` on are dropped.
+
+    `SummaryWriter` would write from a thread, which a kill cuts short and a full disk ends with a traceback.
+    """
 
     def __init__(self, folder: Path, configuration: Mapping[str, Any], first_step: int) -> None:
         self.folder, self.configuration = folder, configuration
-        with writing(folder):
-            self.writer = SummaryWriter(str(folder), purge_step=first_step, flush_secs=5)
-        self.writer.add_text("settings", textwrap.indent(as_text(configuration), "    "), first_step)
+        self.path = folder / f"events.out.tfevents.{time.time():.6f}"
+        restart = Event(step=first_step, session_log=SessionLog(status=SessionLog.START))
+        self._write([Event(file_version="brain.Event:2"), restart])
+        self._add(first_step, [_text("settings", as_text(configuration))])
 
     def training(self, step: int, measured: Mapping[str, float], receiver: nn.Module) -> None:
-        self._scalars("train", measured, step)
-        self._scalars("hyperparameters", dict(natural_values(receiver)), step)
+        self._add(
+            step, _scalars("train", measured) + _scalars("hyperparameters", dict(natural_values(receiver)))
+        )
 
     def validation(self, step: int, objective: float, conditions: list[Condition], scores: Scores) -> None:
-        diverged = scores.diverged.double().mean().item()
-        self._scalars("validation", {"objective": objective, "diverged_share": diverged}, step)
-        self._scalars("validation_ber", dict(zip(map(_tag, conditions), scores.ber, strict=True)), step)
-        self._figure("validation/ber_against_rate", plot(conditions, {f"step {step}": scores}), step)
-        with writing(self.folder):
-            self.writer.flush()
+        overall = {"objective": objective, "diverged_share": scores.diverged.double().mean()}
+        each = dict(zip(map(_tag, conditions), scores.ber, strict=True))
+        figure = _image("validation/ber_against_rate", plot(conditions, {f"step {step}": scores}))
+        self._add(step, [*_scalars("validation", overall), *_scalars("validation_ber", each), figure])
 
     def test(self, step: int, report: Report) -> None:
-        self._figure("test/ber_against_rate", report.figure(), step)
-        self.writer.add_text("report", textwrap.indent(str(report), "    "), step)
         settings = {
             name: value if isinstance(value, float | int) else str(value)
             for name, value in flatten(self.configuration).items()
+            if name not in ("format", "version")
         }
-        results = {"test/ber_before": report.before.tally().ber, "test/ber_after": report.after.tally().ber}
-        # add_hparams would start a second run beside this one.
-        for summary in hparams(settings, results):
-            self.writer._get_file_writer().add_summary(summary)
-        for name, value in results.items():
-            self.writer.add_scalar(name, value, step)
+        results = {"ber_before": report.before.tally().ber, "ber_after": report.after.tally().ber}
+        table = summary.hparams(settings, {f"test/{name}": value for name, value in results.items()})
+        figure = _image("test/ber_against_rate", report.figure())
+        self._add(step, [*table, *_scalars("test", results), figure, _text("report", str(report))])
 
-    def close(self) -> None:
-        with writing(self.folder):
-            self.writer.close()
+    def _add(self, step: int, summaries: list[Any]) -> None:
+        self._write([Event(step=step, summary=item) for item in summaries])
 
-    def _scalars(self, group: str, values: Mapping[str, Any], step: int) -> None:
-        with writing(self.folder):
-            for name, value in values.items():
-                self.writer.add_scalar(f"{group}/{name}", value, step)
-
-    def _figure(self, name: str, figure: Figure, step: int) -> None:
-        # add_figure would load pyplot, whose state belongs to the user.
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        self.writer.add_image(name, np.asarray(canvas.buffer_rgba())[..., :3], step, dataformats="HWC")
+    def _write(self, events: list[Any]) -> None:
+        with writing(self.path), self.path.open("ab") as file:
+            for event in events:
+                event.wall_time = time.time()
+                RecordWriter(file).write(event.SerializeToString())
 
 
 def natural_values(receiver: nn.Module) -> Iterator[tuple[str, float]]:
@@ -88,3 +84,18 @@ def natural_values(receiver: nn.Module) -> Iterator[tuple[str, float]]:
 
 def _tag(condition: Condition) -> str:
     return str(condition).replace(", ", "_").replace(" ", "_")
+
+
+def _scalars(group: str, values: Mapping[str, Any]) -> list[Any]:
+    return [summary.scalar(f"{group}/{name}", float(value)) for name, value in values.items()]
+
+
+def _text(name: str, text: str) -> Any:
+    """TensorBoard reads Markdown, in which indented lines keep their layout."""
+    return summary.text(name, textwrap.indent(text, "    "))
+
+
+def _image(name: str, figure: Figure) -> Any:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return summary.image(name, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC")

@@ -9,12 +9,16 @@ from lightning.pytorch import LightningModule
 from torch import Tensor, nn
 
 from torchbidir.tuning.data import Data
-from torchbidir.tuning.objective import combine, differentiate, pilots_at, trainable
+from torchbidir.tuning.objective import Pass, combine, differentiate, pilots_at, trainable
 from torchbidir.tuning.report import Report
 from torchbidir.tuning.scores import Scores, score
 
-KEPT = ("initial", "best", "history", "skipped")
+KEPT = ("initial", "best", "history", "skipped", "wary_until")
 """The attributes that a checkpoint holds."""
+
+# Where the recursion is chaotic, a long gradient is huge and points anywhere, which clipping cannot mend.
+# One through a few symbols still points the right way.
+_EXPLOSION, _SHORT, _WARY_STEPS = 30.0, 25, 8
 
 
 class Tuner(LightningModule):
@@ -25,6 +29,7 @@ class Tuner(LightningModule):
         history: The step and the objective, on counted BER, of each validation.
         initial, best: The receiver's `state_dict` at the start, and at the lowest of them.
         skipped: Steps left out because the gradient was not finite.
+        wary_until: The step until which backpropagation is cut short, because a gradient exploded.
     """
 
     def __init__(self, receiver: nn.Module, data: Data) -> None:
@@ -35,7 +40,7 @@ class Tuner(LightningModule):
         self.latest: dict[str, float] = {}
         self.history: list[tuple[int, float]] = []
         self.best: dict[str, Tensor] = {}
-        self.skipped = 0
+        self.skipped = self.wary_until = 0
 
     def train_dataloader(self) -> range:
         # Packets follow from `global_step`, so a resumed run has no loader's position to restore.
@@ -48,9 +53,24 @@ class Tuner(LightningModule):
     def training_step(self, *_: Any) -> Tensor:
         batch = self.data.training(self.global_step, self.global_rank, self.device)
         pilots = pilots_at(self.global_step, self.data)
-        result = differentiate(self.receiver.train(), batch, self.data, pilots)
-        loss, diverged = self.trainer.strategy.reduce(torch.stack([result.loss, result.diverged])).tolist()
-        self.latest = {"loss": loss, "diverged_share": diverged, "true_symbols": pilots}
+        truncate = self.settings.truncate or self.data.symbols
+        wary = self.global_step < self.wary_until
+        result = differentiate(
+            self.receiver.train(), batch, self.data, pilots, min(truncate, _SHORT) if wary else truncate
+        )
+        exploded = not wary and truncate > _SHORT and _exploded(result)
+        if exploded:
+            result = differentiate(self.receiver, batch, self.data, pilots, _SHORT)
+        measured = torch.stack([result.loss, result.diverged, result.loss.new_full((), exploded)])
+        loss, diverged, explosions = self.trainer.strategy.reduce(measured).tolist()
+        if explosions:
+            self.wary_until = self.global_step + _WARY_STEPS
+        self.latest = {
+            "loss": loss,
+            "diverged_share": diverged,
+            "true_symbols": pilots,
+            "cut_short": wary or explosions,
+        }
         # The gradient is already known. This sum has it too, and hands it to Lightning to average and clip.
         pairs = zip(trainable(self.receiver), result.gradients, strict=True)
         return torch.stack([(value * slope).sum().double() for value, slope in pairs]).sum() / (loss or 1)
@@ -103,3 +123,7 @@ class Tuner(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         for name in KEPT:
             setattr(self, name, checkpoint[name])
+
+
+def _exploded(result: Pass) -> bool:
+    return not nn.utils.get_total_norm(result.gradients) <= _EXPLOSION * result.loss

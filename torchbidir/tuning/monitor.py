@@ -38,6 +38,7 @@ class Monitor(Callback):
             total=trainer.max_steps,
             unit="step",
             disable=not shown,
+            delay=1e-3,  # The first step may print that it is compiling.
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
@@ -54,9 +55,6 @@ class Monitor(Callback):
         )
         self.bar.update()
 
-    def on_train_end(self, *_: Any) -> None:
-        self.bar.close()
-
     def finish(self, trainer: Trainer, report: Report) -> None:
         """Write the results. A run that resumed after its last step has opened nothing yet."""
         self._open(trainer, fresh=False)
@@ -66,8 +64,6 @@ class Monitor(Callback):
 
     def close(self) -> None:
         self.bar.close()
-        if self.board is not None:
-            self.board.close()
 
     def _open(self, trainer: Trainer, fresh: bool) -> None:
         if trainer.is_global_zero and self.folder is not None and self.board is None:

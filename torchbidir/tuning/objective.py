@@ -43,12 +43,12 @@ def pilots_at(step: int, data: Data) -> int:
     return settings.pilots + round(remaining * (data.symbols - settings.pilots))
 
 
-def differentiate(receiver: nn.Module, batch: Batch, data: Data, pilots: int) -> Pass:
+def differentiate(receiver: nn.Module, batch: Batch, data: Data, pilots: int, truncate: int | None) -> Pass:
     """Run a batch, and backpropagate each stretch of `truncate` symbols as soon as it ends."""
     parameters, start = trainable(receiver), data.settings.first_counted
     gradients = [torch.zeros_like(parameter) for parameter in parameters]
     total, outputs = batch.received.real.new_zeros(()), []
-    for soft, bits in _counted_stretches(receiver, batch, data, pilots):
+    for soft, bits in _counted_stretches(receiver, batch, data, pilots, truncate or data.symbols):
         losses = _losses(soft, bits, data.settings).view(len(data.conditions), -1).mean(1)
         share = soft.shape[1] / (data.symbols - start)
         loss = share * combine(losses, data, bits.numel() // len(losses))
@@ -62,10 +62,10 @@ def differentiate(receiver: nn.Module, batch: Batch, data: Data, pilots: int) ->
 
 
 def _counted_stretches(
-    receiver: nn.Module, batch: Batch, data: Data, pilots: int
+    receiver: nn.Module, batch: Batch, data: Data, pilots: int, length: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Yield the soft outputs and true bits of each stretch, from the first symbol that counts."""
-    length, state = data.settings.truncate or data.symbols, None
+    state = None
     for first in range(0, data.symbols, length):
         stretch = slice(first, first + length)
         told: dict[str, Any] = {"signature": batch.signature, "state": state}
