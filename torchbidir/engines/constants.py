@@ -22,7 +22,7 @@ ANCHOR_FORGETTING = 0.99
 """Forgetting factor of the signature that NLMS tracks when it is given none."""
 
 SEEDING = 0.3
-"""With no signature, NLMS adds this much of s₀*·r₀/√M to its filter at first, to give the wanted user a hold."""
+"""With no signature, NLMS at first adds this much of s₀*·r₀/√M to its filter, to find the wanted user."""
 
 FLOOR_EXPONENT = 0.8
 """An energy of at most tiny**FLOOR_EXPONENT counts as zero: its reciprocal leaves no room for a gradient."""

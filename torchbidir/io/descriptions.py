@@ -14,7 +14,7 @@ from torch import nn
 
 from torchbidir.io.settings import check_keys, suggest, whole
 from torchbidir.links import Link, RelayUplink, Uplink
-from torchbidir.receivers.component import Component, _argument_names
+from torchbidir.receivers.component import Component, argument_names
 
 SHORT_NAMES = {
     "nlms": "BidirectionalNLMS",
@@ -66,7 +66,7 @@ def build(description: Any, modules: Mapping[str, nn.Module] | None = None, plac
     if "kind" not in description:
         return settings
     kind = find_kind(description["kind"])
-    check_keys(kind.__name__, settings, _argument_names(kind))
+    check_keys(kind.__name__, settings, argument_names(kind))
     return _construct(kind, settings)
 
 
@@ -131,7 +131,7 @@ def _read(node: ast.expr) -> Any:
         return _WORDS.get(node.id.lower(), node.id)
     if isinstance(node, ast.Call):
         kind = find_kind(ast.unparse(node.func).removeprefix("tb."))
-        names = _argument_names(kind)[: len(node.args)] + [str(keyword.arg) for keyword in node.keywords]
+        names = argument_names(kind)[: len(node.args)] + [str(keyword.arg) for keyword in node.keywords]
         values = [*node.args, *(keyword.value for keyword in node.keywords)]
         if len(set(names)) != len(values):
             raise ValueError(f"{ast.unparse(node):.80} gives too many settings, or one of them twice")

@@ -16,7 +16,7 @@ from .step import Values
 
 
 class BidirectionalCG(LeastSquares):
-    """Bidirectional least squares by a few conjugate-gradient steps from the last filter, in O(j·M²) a symbol.
+    """Bidirectional least squares by conjugate-gradient steps from the last filter, in O(j·M²) a symbol.
 
     S[i] = λ·S[i−1] + r₀r₀ᴴ, t_n ← λ·t_n + s_d·s_l·r_d·y_l*, R = Σ ρ_n·S[i−d] and t = Σ ρ_n·t_n. After the
     steps on R·w = t, w is scaled to unit norm and every t_n with it.
@@ -27,7 +27,7 @@ class BidirectionalCG(LeastSquares):
         regularization: δ, from 1e-6 to 1e6. S starts at δ·I times the first symbol's power per chip.
         unfolded: Give each iteration learnable factors on its step α and its direction β.
         step_factors, direction_factors: Their values, j_max and j_max − 1 numbers. Ones are plain CG.
-        **options: `instants`, `weighting`, `symmetric`, `detector`, `modulation` and `engine`: see `Receiver`.
+        **options: Those of `Receiver`: instants, weighting, symmetric, detector, modulation and engine.
 
     >>> import torchbidir as tb
     >>> packets = tb.Uplink(snr_db=20, fading_rate=0.01).sample(32, symbols=400, seed=0)

@@ -4,6 +4,7 @@ import copy
 import inspect
 from typing import Any, ClassVar, Self
 
+import torch
 from torch import Tensor, nn
 
 # Overriding these leaves the recursion as it is, so a fused kernel still computes the right thing.
@@ -37,7 +38,7 @@ class Component(nn.Module):
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments with today's values, so that `type(c)(**c.settings())` rebuilds c."""
-        return {name: self.setting(name) for name in _argument_names(type(self))}
+        return {name: self.setting(name) for name in argument_names(type(self))}
 
     def setting(self, name: str) -> Any:
         """Today's value of the constructor's argument `name`."""
@@ -49,18 +50,29 @@ class Component(nn.Module):
         return value.as_setting() if hasattr(value, "as_setting") else value
 
     def replace(self, **changes: Any) -> Self:
-        """An independent copy with some settings changed, on the same device and frozen alike."""
-        kept = {name: value for name, value in self.settings().items() if name not in changes}
-        twin = type(self)(**copy.deepcopy(kept), **changes)
-        mine = dict(self.named_parameters())
-        for name, parameter in twin.named_parameters():
-            if name in mine and name.partition(".")[0] not in changes:
-                parameter.requires_grad_(mine[name].requires_grad)
-        held = next(iter([*mine.values(), *self.buffers()]), None)
+        """An independent copy with some settings changed: on the same device, as trained and as frozen."""
+        twin, mine = self._rebuilt(changes), self.state_dict(keep_vars=True)
+        untouched = self._rebuilt({}).state_dict() if changes else twin.state_dict()
+        for name, tensor in twin.state_dict(keep_vars=True).items():
+            if name.partition(".")[0] in changes or name not in mine:
+                continue
+            if isinstance(tensor, nn.Parameter) and isinstance(mine[name], nn.Parameter):
+                tensor.requires_grad_(mine[name].requires_grad)
+            # What no setting describes, such as a subclass's layers, is kept unless a change bears on it.
+            fresh = untouched.get(name)
+            if fresh is not None and tensor.shape == mine[name].shape and torch.equal(fresh, tensor):
+                tensor.detach().copy_(mine[name].detach())
+        held = next(iter([*self.parameters(), *self.buffers()]), None)
         return twin if held is None else twin.to(held.device)
 
+    def _rebuilt(self, changes: dict[str, Any]) -> Self:
+        kept = {name: value for name, value in self.settings().items() if name not in changes}
+        # A subclass's layers draw their first weights from the global generator, which is not ours to move.
+        with torch.random.fork_rng([], enabled=not all(_is_ours(type(part)) for part in self.modules())):
+            return type(self)(**copy.deepcopy(kept), **changes)
+
     def extra_repr(self) -> str:
-        names = [name for name in _argument_names(type(self)) if name in vars(self)]
+        names = [name for name in argument_names(type(self)) if name in vars(self)]
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
 
@@ -68,7 +80,7 @@ def _is_ours(cls: type) -> bool:
     return cls.__module__.startswith(f"{__package__}.")
 
 
-def _argument_names(cls: type) -> list[str]:
+def argument_names(cls: type) -> list[str]:
     """The named arguments of the constructor, and of its parents' for as long as it passes `**kwargs` on."""
     names: list[str] = []
     for base in cls.__mro__[: cls.__mro__.index(Component)]:

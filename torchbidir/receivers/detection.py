@@ -21,7 +21,7 @@ class Predictive(Component):
     Args:
         order: The number of taps, from 1 to 16.
         taps: p, real and learnable. The default (1, 0, …) is the plain detector.
-        adaptive: Fit the taps to each packet, so that neither the fading rate nor the SNR need be known. Every
+        adaptive: Fit the taps to each packet, so that neither fading rate nor SNR need be known. Every
             `interval` symbols they become the least-squares predictor of the last `memory` channel estimates
             u = s*·y: they minimise Σ|u[i] − Σ_k p_k·u[i − k]|² / Σ|u|² + shrinkage·‖p − taps‖².
         shrinkage: How strongly fitted taps are drawn towards `taps`, from 1e-5 to 1e3.
@@ -62,9 +62,9 @@ class Predictive(Component):
         return torch.where((symbols != 0).all(1), prediction, outputs[:, 0])
 
     def fit(self, channel: Tensor, taps: Tensor, shrinkage: Tensor) -> Tensor:
-        """The taps [B, t, order] for `channel` [B, memory], given `taps` [B, t, order] and `shrinkage` [B, t].
+        """The taps [B, t or 1, order] for the estimates `channel` [B, memory].
 
-        The axes B and t of the last two may be 1.
+        The given `taps` and `shrinkage` are laid out as `Receiver.values` returns them.
         """
         rows = self.memory - self.order
         channel = channel * unit_scale(channel)
@@ -86,7 +86,7 @@ def compare(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Decide by how much `output` [B] has turned from `reference` [B], where `valid`.
 
-    Returns the soft output 4z / mean|y₀ − a·reference|², the decided turn a, and the new running sum and count
+    Returns the soft output 4z / mean|y₀ − a·reference|², the decided turn a, and the new sum and count
     behind that mean. With `quadrature` there are four turns, and the soft output is [B, 2].
     """
     product = valid * output * reference.conj()

@@ -52,11 +52,12 @@ class Hyperparameter(nn.Module):
         if isinstance(value, Source):
             value = value.within(self.range)
         self.source = value if isinstance(value, nn.Module) else None
-        if isinstance(value, Tensor) and value.requires_grad:
+        if isinstance(value, nn.Parameter):
             self.range.checked(value)
-            (self.register_parameter if isinstance(value, nn.Parameter) else self.register_buffer)(
-                "given", value
-            )  # type: ignore[arg-type]
+            self.given = value
+        elif isinstance(value, Tensor) and value.requires_grad:
+            self.range.checked(value)
+            self.register_buffer("given", value)
         else:
             self.given = None
             if self.source is None:
@@ -98,8 +99,8 @@ class Hyperparameter(nn.Module):
         fits = 0 <= axes <= 2 and value.shape[axes:] == limits.shape
         if not fits or packets not in (1, batch) or symbols not in (1, length):
             raise ValueError(
-                f"{limits.name} has shape {list(value.shape)}, but for {batch} packets of {length} symbols it "
-                f"must be {[*limits.shape]}, {[batch, *limits.shape]} or {[batch, length, *limits.shape]}"
+                f"{limits.name} has shape {list(value.shape)}, but for {batch} packets of {length} symbols "
+                f"it must be {[*limits.shape]}, {[batch, *limits.shape]} or {[batch, length, *limits.shape]}"
             )
         value = value.reshape(packets, symbols, *limits.shape).to(context.time.dtype)
         ours = self.source is None or isinstance(self.source, Source)

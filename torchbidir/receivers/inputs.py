@@ -22,7 +22,7 @@ def checked_received(received: Any) -> Tensor:
     checks.tensor("received", received)
     if received.dtype not in (torch.complex64, torch.complex128):
         raise TypeError(
-            f"received must be complex64 or complex128, got {received.dtype}; use received.to(torch.complex64)"
+            f"received must be complex64 or complex128, got {received.dtype}; use received.cfloat()"
         )
     if received.ndim != 3 or received.shape[2] == 0:
         hint = "; for one packet use received[None]" if received.ndim == 2 else ""

@@ -28,7 +28,7 @@ class BidirectionalNLMS(Receiver):
             or along a tracked one if none is given. "power" is the paper's: it rescales w, and drifts off the
             wanted user after some thousands of symbols.
         power_forgetting: λ_M, from 0 to 1.
-        **options: `instants`, `weighting`, `symmetric`, `detector`, `modulation` and `engine`: see `Receiver`.
+        **options: Those of `Receiver`: instants, weighting, symmetric, detector, modulation and engine.
 
     >>> import torchbidir as tb
     >>> packets = tb.Uplink(snr_db=20, fading_rate=0.01).sample(32, symbols=400, seed=0)

@@ -67,11 +67,11 @@ class Receiver(Recursion):
 
         Args:
             received: [B, T, M], complex64 or complex128, a row of M chips per symbol, at any level.
-            pilots: [B, n] or [n], the first n transmitted symbols of this call. Decisions take over after them.
+            pilots: [B, n] or [n], the first n transmitted symbols of this call. Decisions follow them.
             signature: [B, M] or [M], the wanted user's code. It is read at the start of a stream only.
             state: The state that the previous call returned, to go on with its stream.
-            record: Histories to keep: "filter" [B, T, M], after each update; "weights" and "errors" [B, T, P];
-                "outputs" y₀ and "symbols" s₀ [B, T].
+            record: Histories to keep: "filter" [B, T, M], after each update; "weights" and "errors"
+                [B, T, P]; "outputs" y₀ and "symbols" s₀ [B, T].
         """
         received = inputs.checked_received(received)
         pilots = inputs.checked_pilots(pilots, received, self.modulation == "dqpsk")
@@ -130,7 +130,7 @@ class Receiver(Recursion):
 
     def _choose(self, plan: Plan | str, received: Tensor) -> str:
         engine = choice.choose(self.engine, plan, received)
-        if engine == "triton" and self.engine == "auto":
+        if engine == "triton" and self.engine == "auto" and isinstance(plan, Plan):
             from .trial import passes  # it builds subclasses of this class
 
             numbers = tuple([index(number) for number in plan])  # torch.compile may have made M symbolic

@@ -20,7 +20,7 @@ class BidirectionalRLS(LeastSquares):
     Args:
         forgetting: λ, from 0.01 to 1.
         regularization: δ, from 1e-6 to 1e6. S starts at δ·I times the first symbol's power per chip.
-        **options: `instants`, `weighting`, `symmetric`, `detector`, `modulation` and `engine`: see `Receiver`.
+        **options: Those of `Receiver`: instants, weighting, symmetric, detector, modulation and engine.
 
     >>> import torchbidir as tb
     >>> packets = tb.Uplink(snr_db=20, fading_rate=0.01).sample(32, symbols=400, seed=0)

@@ -85,7 +85,7 @@ class Recursion(Component):
         return self.weighting.start(state, count_pairs(self.instants), _of("weighting", values))
 
     def step(self, state: State, received: Tensor, pilot: Tensor | None, values: Values) -> Output:
-        """Take one symbol: its chips [B, M], its pilot [B] if there is one, and each hyperparameter [B or 1]."""
+        """Take one symbol: its chips [B, M], its pilot [B] or None, and each hyperparameter [B or 1]."""
         rows = push(received, state.window)
         outputs = inner(state.filter[:, None], rows)
         level = energy(received)
