@@ -71,10 +71,8 @@ def _results(
     outputs = {name: x.cpu() for name, x in {"soft": out.soft, **out.history, **state}.items()}
 
     generator = torch.Generator().manual_seed(1)
-    loss = sum(
-        (x * torch.randn(x.shape, dtype=torch.complex64, generator=generator)).real.sum()
-        for x in outputs.values()
-    )
+    terms = [x * torch.randn(x.shape, dtype=torch.complex64, generator=generator) for x in outputs.values()]
+    loss = torch.stack([x.real.sum() for x in terms]).sum()
     leaves |= dict(receiver.named_parameters())
     gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
     return outputs, {f"the gradient of {name}": x.cpu() for name, x in zip(leaves, gradients, strict=True)}

@@ -1,6 +1,7 @@
 """Figures drawn without pyplot, whose state belongs to the user."""
 
 from collections.abc import Sequence
+from io import BytesIO
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,18 @@ from torchbidir.evaluation.tally import Tally
 from torchbidir.io.atomic import PathLike, atomic_write
 
 
+class _Displayable(Figure):
+    """A notebook draws a plain figure only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        image = BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def new_figure(rows: int = 1, columns: int = 1, **subplots: Any) -> tuple[Figure, list[Axes]]:
     """Return a figure and its gridded axes, row by row. `subplots` takes options such as `sharex`."""
-    figure = Figure(figsize=(1.6 + 4.8 * columns, 1.2 + 3.0 * rows), dpi=110, layout="constrained")
+    figure = _Displayable(figsize=(1.6 + 4.8 * columns, 1.2 + 3.0 * rows), dpi=110, layout="constrained")
     panels = list(figure.subplots(rows, columns, squeeze=False, **subplots).flat)
     for axes in panels:
         axes.grid(alpha=0.3)
