@@ -97,7 +97,7 @@ def main() -> None:
 
 def _spread(values: list[float]) -> str:
     margin = stdtrit(len(values) - 1, 0.975) * statistics.stdev(values) / len(values) ** 0.5
-    return f"{statistics.mean(values):.4f} ± {margin:.4f}"
+    return f"{statistics.mean(values):.4f} ± {max(margin, 1e-4):.4f}"
 
 
 if __name__ == "__main__":

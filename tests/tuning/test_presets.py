@@ -50,6 +50,23 @@ def test_a_preset_came_from_its_configuration(name, capsys):
     ]
 
 
+@torch.no_grad()
+def test_cg_can_stand_in_for_the_rls_of_fast_fading():
+    packets, rls = (
+        tb.Uplink(fading_rate=0.05, snr_db=30).sample(256, 600, seed=4100),
+        tb.preset("fast-fading"),
+    )
+    exact, iterated = (
+        tb.ber(
+            r(packets.received, packets.symbols[:, :150], signature=packets.signature).soft,
+            packets.data,
+            start=200,
+        )
+        for r in (rls, tb.BidirectionalCG(**rls.settings()))
+    )
+    assert iterated.item() == pytest.approx(exact.item(), rel=0.05)
+
+
 def test_each_call_gives_its_own_copy():
     tb.preset("low-cost").requires_grad_(False)
     assert not tb.preset("low-cost").step_size.frozen

@@ -13,6 +13,7 @@ from torchbidir.tuning.data import Condition
 from torchbidir.tuning.scores import NEAR_CHANCE, Scores
 
 FORMAT, VERSION = "torchbidir-report", 1
+_MOST_TICKS = 6
 
 
 @dataclass(frozen=True, repr=False)
@@ -124,6 +125,9 @@ def plot(conditions: list[Condition], curves: Mapping[str, Scores]) -> Figure:
             tallies = [scores.tally(row) for _, row in points]
             plot_ber(axes, [x for x, _ in points], tallies, label, color=f"C{colour}", linestyle=style)
     axes.set(xlabel="SNR (dB)" if along else "fading rate", xscale="linear" if along or 0 in rates else "log")
+    if len(ticks := {condition[along] or 0.0 for condition in conditions}) <= _MOST_TICKS:
+        axes.set_xticks(list(ticks), [f"{tick:g}" for tick in ticks])
+        axes.set_xticks([], minor=True)
     axes.legend(fontsize="small")
     return figure
 
