@@ -14,6 +14,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+pytest.register_assert_rewrite("tests.engines.agreement")
 
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already take a core each.

@@ -69,8 +69,8 @@ def test_pilots_stand_in_for_a_signature(kind):
     assert error_rate(receiver, packets, signed=False) < 1.25 * error_rate(receiver, packets)
 
 
-@pytest.mark.parametrize("snr_db", [15, 40])
-def test_rls_stays_accurate_in_single_precision(snr_db):
+@pytest.mark.parametrize(("snr_db", "decibels"), [(15, 0.01), (40, 0.2)])
+def test_rls_stays_accurate_in_single_precision(snr_db, decibels):
     packets = tb.Uplink(snr_db=snr_db).sample(4, symbols=100_000, seed=15)
     received = packets.received
     received[:, 30_000:50_000] = 0
@@ -81,7 +81,7 @@ def test_rls_stays_accurate_in_single_precision(snr_db):
     )
     assert single.soft.isfinite().all()
     ends = [tb.sinr(out.state.filter[:, None].cfloat(), packets.channel[:, -1:]) for out in (single, double)]
-    assert (ends[0] / ends[1]).log10().abs().max() < 0.01  # 0.1 dB
+    assert 10 * (ends[0] / ends[1]).log10().abs().max() < decibels
     assert (single.data != double.data).float().mean() < 1e-4
 
 

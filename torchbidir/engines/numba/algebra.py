@@ -74,12 +74,46 @@ def combine(out: Array, a: Lanes, x: Array, b: Lanes, y: Array, count: int) -> N
 
 
 @inline
+def _term(x: Lanes, y: Lanes, sums: tuple[Lanes, Lanes]) -> tuple[Lanes, Lanes]:
+    """Add x*·y to an inner product, which is kept as four real sums that do not wait for each other."""
+    return fma(real(x), y, sums[0]), fma(imag(x), y, sums[1])
+
+
+@inline
+def _first(x: Lanes, y: Lanes) -> tuple[Lanes, Lanes]:
+    return real(x) * y, imag(x) * y
+
+
+@inline
+def _total(sums: tuple[Lanes, Lanes]) -> Lanes:
+    return sums[0] + join(imag(sums[1]), -real(sums[1]))
+
+
+@inline
 def dot(x: Array, y: Array, count: int) -> Lanes:
-    """xᴴy, in four sums that do not wait for each other."""
-    by_real = by_imag = 0j
-    for m in range(count):
-        by_real, by_imag = fma(real(x[m]), y[m], by_real), fma(imag(x[m]), y[m], by_imag)
-    return by_real + join(imag(by_imag), -real(by_imag))
+    """xᴴy."""
+    sums = _first(x[0], y[0])
+    for m in range(1, count):
+        sums = _term(x[m], y[m], sums)
+    return _total(sums)
+
+
+@inline
+def two_dots(x: Array, y: Array, z: Array, count: int) -> tuple[Lanes, Lanes]:
+    """xᴴy and xᴴz, in the time of one."""
+    first, second = _first(x[0], y[0]), _first(x[0], z[0])
+    for m in range(1, count):
+        first, second = _term(x[m], y[m], first), _term(x[m], z[m], second)
+    return _total(first), _total(second)
+
+
+@inline
+def dot_and_energy(x: Array, y: Array, count: int) -> tuple[Lanes, Lanes]:
+    """xᴴy and ‖y‖², in the time of one."""
+    sums, energy = _first(x[0], y[0]), overlap(y[0], y[0])
+    for m in range(1, count):
+        sums, energy = _term(x[m], y[m], sums), energy + overlap(y[m], y[m])
+    return _total(sums), energy
 
 
 @inline

@@ -6,7 +6,7 @@ d·M earlier. An adjoint turns `grad` from the gradient of `new` into that of `o
 """
 
 from ..plan import MIXING, SWITCHING
-from .algebra import add, clear, copy, dot, real_dot
+from .algebra import add, clear, copy, dot, dot_and_energy, two_dots
 from .detection import detect, detect_adjoint
 from .jit import inline
 from .lanes import Lanes, conj, fma
@@ -17,11 +17,13 @@ from .weighting import mix, mix_adjoint, switch, switch_adjoint
 @inline
 def head(plan: Table, old: Record, new: Record, received: Array, pilot: Lanes, values: Record) -> None:
     chips, y, s = plan.chips, new.outputs, new.signs
-    new.energy = real_dot(received, received, chips)
     # A conventional receiver is a differential one whose previous output and symbol are always 1.
     y[1] = s[1] = 1.0
-    for k in range(plan.reach + 1):
-        y[k] = dot(old.filter, received - k * chips, chips)
+    y[0], new.energy = dot_and_energy(old.filter, received, chips)
+    if plan.reach & 1:
+        y[1] = dot(old.filter, received - chips, chips)
+    for k in range(1 + (plan.reach & 1), plan.reach, 2):
+        y[k], y[k + 1] = two_dots(old.filter, received - k * chips, received - (k + 1) * chips, chips)
     for k in range(plan.reach):
         s[k + 1] = old.symbols[k]
     detect(plan, old, new, pilot, values)

@@ -20,8 +20,11 @@ class _Fragment(JITCodeLibrary):
     def add_ir_module(self, module: Any) -> None:
         for function in module.functions:
             if not function.is_declaration:
-                # Loop counts are data, and unrolling every loop for counts that never occur is slow too.
+                # Most loops run a few times, by a count that is data, and unrolling them only costs time.
+                # Inlined into the kernel itself, a routine would lose that setting.
                 function.attributes.add("optsize")
+                if "alwaysinline" not in function.attributes:
+                    function.attributes.add("noinline")
         super().add_ir_module(module)
 
     def _optimize_final_module(self) -> None:

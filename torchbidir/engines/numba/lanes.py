@@ -10,7 +10,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import numpy as np
+import torch
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -37,6 +37,10 @@ class LaneType(types.Type):
     @property
     def vector(self) -> ir.VectorType:
         return ir.VectorType(ir.FloatType() if self.bits == 32 else ir.DoubleType(), self.width)
+
+    @property
+    def limits(self) -> torch.finfo:
+        return torch.finfo(torch.float32 if self.bits == 32 else torch.float64)
 
     def unify(self, context: Any, other: types.Type) -> "LaneType | None":
         """Let a sum start as `0.0` or `0j`."""
@@ -214,19 +218,19 @@ def sqrt(emit: Emitter, a: Parts) -> Parts:
 @_primitive(REAL)
 def eps(emit: Emitter, like: Parts) -> Parts:
     """The machine precision of `like`."""
-    return [emit.constant(np.finfo(f"float{emit.lanes.bits}").eps)]
+    return [emit.constant(emit.lanes.limits.eps)]
 
 
 @_primitive(REAL)
 def floor(emit: Emitter, like: Parts) -> Parts:
     """The energy that counts as zero in the precision of `like`."""
-    return [emit.constant(float(np.finfo(f"float{emit.lanes.bits}").tiny) ** FLOOR_EXPONENT)]
+    return [emit.constant(emit.lanes.limits.tiny**FLOOR_EXPONENT)]
 
 
 @_primitive(REAL)
 def converged(emit: Emitter, like: Parts) -> Parts:
     """The share of ‖t‖² below which CG's residual is rounding, in the precision of `like`."""
-    return [emit.constant(float(np.finfo(f"float{emit.lanes.bits}").eps) ** CONVERGED_EXPONENT)]
+    return [emit.constant(emit.lanes.limits.eps**CONVERGED_EXPONENT)]
 
 
 @intrinsic

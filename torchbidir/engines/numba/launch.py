@@ -1,6 +1,5 @@
 """Running a kernel on PyTorch's number of threads."""
 
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
@@ -31,10 +30,10 @@ def _launch(plan: Plan, tensors: tuple[Tensor, ...], backward: bool, input_grad:
     received, values = tensors[0], tensors[4]
     batch, length, itemsize = *received.shape[:2], received.element_size()
     # Idle lanes cost memory, which matters for a long code; two packets run as fast one after the other.
-    width = 1 if batch <= 2 else int(os.environ.get("W", _vector_bytes())) // itemsize
+    width = 1 if batch <= 2 else vector_bytes() // itemsize
     run = kernel(plan.rule, backward, 8 * itemsize, width)
     table, size = tabulate(plan, length, values.shape[1] > 1, backward, input_grad)
-    rows = tuple((tensor.data_ptr(), len(tensor), tensor.numel() // len(tensor)) for tensor in tensors)
+    rows = tuple((x.data_ptr(), x.shape[0], x.numel() // x.shape[0]) for x in tensors)
 
     groups = -(-batch // width)
     threads = min(torch.get_num_threads(), groups)
@@ -56,6 +55,6 @@ def _launch(plan: Plan, tensors: tuple[Tensor, ...], backward: bool, input_grad:
 
 
 @cache
-def _vector_bytes() -> int:
+def vector_bytes() -> int:
     features = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
     return 64 if "+avx512f" in features else 32

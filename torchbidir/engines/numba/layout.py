@@ -86,7 +86,7 @@ def tabulate(
         "values_grad": all_values * backward,
         "carry": plan.reach * vector * input_grad,
     }
-    entries: dict[str | tuple[str, str], int] = {
+    entries: dict[object, int] = {
         "length": length,
         "input_grad": input_grad,
         "state_size": sum(state.values()),

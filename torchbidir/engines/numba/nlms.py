@@ -2,7 +2,7 @@
 
 from ..constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
 from ..plan import ANCHORED, MIXING, TRACKED, UNIT_NORM
-from .algebra import add, combine, copy, dot, real_dot, reciprocal, scale, unit_scale
+from .algebra import add, combine, copy, dot, dot_and_energy, real_dot, reciprocal, scale, unit_scale
 from .jit import inline
 from .lanes import Lanes, conj, fma, overlap, some, sqrt, where
 from .records import Array, Record, Table
@@ -45,8 +45,12 @@ def update(plan: Table, old: Record, new: Record, received: Array, values: Recor
         new.coefficients[plan.ends[2 * n]] += new.rho[n] * new.near_targets[n]
         if plan.symmetric:
             new.coefficients[plan.ends[2 * n + 1]] += new.rho[n] * new.far_targets[n]
-    scale(g, inverse * conj(new.coefficients[0]), received, chips)
-    for d in range(1, plan.lag + 1):
+    newest = inverse * conj(new.coefficients[0])
+    if plan.lag:
+        combine(g, newest, received, inverse * conj(new.coefficients[1]), received - chips, chips)
+    else:
+        scale(g, newest, received, chips)
+    for d in range(2, plan.lag + 1):
         add(g, inverse * conj(new.coefficients[d]), received - d * chips, chips)
 
     if plan.constraint == TRACKED:
@@ -55,10 +59,10 @@ def update(plan: Table, old: Record, new: Record, received: Array, values: Recor
         add(anchor, gain * conj(y[0]), received - chips, chips)
     elif plan.row_stride:
         copy(anchor, old.anchor, chips)
-    anchor_energy = real_dot(anchor, anchor, chips)
+    projection, anchor_energy = dot_and_energy(g, anchor, chips)
     new.along = 0.0
     if plan.constraint == ANCHORED or plan.constraint == TRACKED:
-        new.along = reciprocal(anchor_energy) * dot(anchor, g, chips)
+        new.along = reciprocal(anchor_energy) * conj(projection)
 
     step, hold, seed = _steps(plan, new, values, inverse)
     before, correction, energy = old.filter, -step * hold * new.along, 0.0

@@ -16,7 +16,7 @@ def _compare_errors(plan: Table, row: Record) -> tuple[Lanes, Lanes]:
     return reciprocal(total), (present != 0.0) & (total > 0.0)
 
 
-@routine
+@inline
 def mix(plan: Table, old: Record, new: Record, values: Record) -> None:
     for n in range(plan.pairs):
         new.sizes[n] = root(overlap(new.errors[n], new.errors[n]))
@@ -46,19 +46,20 @@ def mix_adjoint(
         grad.weights[n] *= keep
 
 
-@routine
+@inline
 def switch(plan: Table, old: Record, new: Record, values: Record) -> None:
     pairs, level = plan.pairs, old.power
-    inverse = reciprocal(level)
+    inverse, share = reciprocal(level), 1 / plan.window
     for n in range(pairs):
+        # The old differences come first, since they do not wait for this step's outputs.
+        squares = 0.0
+        for k in range(plan.window - 1, 0, -1):
+            at = k * pairs + n
+            new.differences[at] = kept = old.differences[at - pairs]
+            squares = fma(inverse * kept, inverse * kept, squares)
         near, far = new.outputs[plan.ends[2 * n]], new.outputs[plan.ends[2 * n + 1]]
-        difference = new.rho[n] * (overlap(near, near) - overlap(far, far))
-        entering, squares = difference, 0.0
-        for k in range(plan.window):
-            scaled = inverse * entering
-            squares = fma(scaled, scaled, squares)
-            entering, new.differences[k * pairs + n] = old.differences[k * pairs + n], entering
-        new.sizes[n] = level * root(squares * (1 / plan.window))
+        new.differences[n] = difference = new.rho[n] * (overlap(near, near) - overlap(far, far))
+        new.sizes[n] = level * root(share * fma(inverse * difference, inverse * difference, squares))
         keep = where(new.rho[n] > 0.0, values.weighting_forgetting, 1.0)
         new.thresholds[n] = fma(
             (1.0 - keep) * values.weighting_threshold, new.sizes[n], keep * old.thresholds[n]
