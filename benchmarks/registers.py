@@ -1,6 +1,6 @@
-"""Compile the Triton kernels with no GPU, and tabulate their registers and spills.
+"""Compile the Triton kernels with no GPU, and tabulate their launches, registers and spills.
 
-    python -m benchmarks.registers [--chips 16 32] [--architectures 80 90] [--double]
+    python -m benchmarks.registers [--chips 16 32] [--receivers NLMS CG] [--architectures 80 90] [--double]
 
 It exits with 1 if a single-precision kernel for up to 32 chips spills.
 """
@@ -16,8 +16,10 @@ from unittest import mock
 
 import torch
 import triton
+from torch.utils._python_dispatch import TorchDispatchMode
 from triton.backends.compiler import GPUTarget
 
+import torchbidir as tb
 from torchbidir.engines import operator
 from torchbidir.engines.plan import (
     ANCHORED,
@@ -111,22 +113,54 @@ def _usage(kernel: Any) -> Usage:
     )
 
 
+class Operations(TorchDispatchMode):
+    """Counts PyTorch's operations other than views. On a GPU nearly each is a launch."""
+
+    count = 0
+
+    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.count += not operation.is_view
+        return operation(*args, **kwargs or {})
+
+
+def count_operations(receiver: tb.Receiver, engine: str, symbols: int) -> tuple[int, int]:
+    """The operations of a public call on the `meta` device, and of its backward pass."""
+    packets, receiver = tb.Uplink().sample(2, symbols, device="meta"), receiver.to("meta")
+    with mock.patch.object(tb.Receiver, "_choose", return_value=engine), Operations() as forward:
+        soft = receiver(packets.received, signature=packets.signature).soft
+    with Operations() as backward:
+        soft.backward(soft.detach())
+    return forward.count, backward.count
+
+
+def print_operations(symbols: int = 100) -> None:
+    print(f"Operations in a call of {symbols} symbols, forward / backward.\n")
+    print("| receiver | Triton | reference |\n|---|---|---|")
+    for name, receiver in (("NLMS", tb.BidirectionalNLMS()), ("CG", tb.BidirectionalCG())):
+        counts = [count_operations(receiver, engine, symbols) for engine in ("triton", "reference")]
+        print(f"| {name} | {' | '.join(f'{forward} / {backward}' for forward, backward in counts)} |")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--chips", type=int, nargs="+", default=[32, 16, 64])
+    parser.add_argument("--chips", type=int, nargs="+", default=[32])
+    parser.add_argument("--receivers", nargs="+", choices=PLANS, default=list(PLANS))
     parser.add_argument("--architectures", type=int, nargs="+", default=[80, 90])
     parser.add_argument("--double", action="store_true", help="complex128 rather than complex64")
     options = parser.parse_args()
     dtype = torch.float64 if options.double else torch.float32
 
-    print(f"Triton {triton.__version__}, {dtype}. Registers a thread, forward / backward.\n")
+    print_operations()
+    print(f"\nTriton {triton.__version__}, {dtype}. Registers a thread, forward / backward.\n")
     targets = " | ".join(f"sm_{architecture}" for architecture in options.architectures)
     print(f"| receiver | M | warps | {targets} | spilled bytes | shared bytes |")
     print("|---" * (5 + len(options.architectures)) + "|")
     failed = False
     for chips in options.chips:
-        for name, plan in PLANS.items():
-            pairs = [compile_kernels(plan._replace(chips=chips), sm, dtype) for sm in options.architectures]
+        for name in options.receivers:
+            pairs = [
+                compile_kernels(PLANS[name]._replace(chips=chips), sm, dtype) for sm in options.architectures
+            ]
             registers = " | ".join(
                 f"{forward.registers} / {backward.registers}" for forward, backward in pairs
             )
