@@ -34,7 +34,10 @@ def test_single_precision_is_close_to_double(name):
         gradients = torch.autograd.grad(soft.tanh().sum(), [received, *receiver.parameters()])
         return dict(enumerate([soft, *gradients]))
 
-    assert_agree(run(packets, "numba"), run(double, "reference"), 1e-3)
+    found, expected = run(packets, "numba"), run(double, "reference")
+    assert_agree({0: found[0]}, {0: expected[0]}, 1e-3)
+    # A hyperparameter's gradient is a sum of terms that mostly cancel.
+    assert_agree(found, expected, 1e-2)
 
 
 @pytest.mark.parametrize(("batch", "length", "chips"), [(1, 17, 33), (2, 16, 1), (3, 1, 8), (9, 33, 2)])

@@ -67,12 +67,12 @@ class Predictive(Component):
         The given `taps` and `shrinkage` are laid out as `Receiver.values` returns them.
         """
         rows = self.memory - self.order
-        channel = channel * unit_scale(channel)
+        parts = torch.view_as_real(channel * unit_scale(channel)).mT.contiguous()
         # A row that reaches into silence or before the stream would count as a sudden change of channel.
-        gaps = torch.nn.functional.pad((channel == 0).cumsum(1), (1, 0))
-        whole = gaps[:, self.order + 1 :] == gaps[:, :rows]
-        delayed = torch.stack([channel[:, self.order - k :][:, :rows] for k in range(self.order + 1)], 1)
-        delayed = torch.view_as_real(delayed).flatten(2) * whole.repeat_interleave(2, 1)[:, None]
+        gaps = torch.nn.functional.pad((parts.detach().abs().sum(1) == 0).cumsum(1), (1, 0))
+        whole = (gaps[:, self.order + 1 :] == gaps[:, :rows]).to(parts.dtype)
+        delayed = torch.stack([parts.narrow(2, self.order - k, rows) for k in range(self.order + 1)], 1)
+        delayed = delayed.mul_(whole[:, None, None]).flatten(2)
         gram = (delayed @ delayed.mT)[:, None]
         identity = torch.eye(self.order, dtype=gram.dtype, device=gram.device)
         matrix = gram[..., 1:, 1:] + shrinkage[..., None, None] * identity

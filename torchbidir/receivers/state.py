@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
@@ -92,7 +91,7 @@ class Output:
 
 def decide(soft: Tensor) -> Tensor:
     """The sign of `soft`, with +1 for a tie, and no gradient."""
-    return torch.ones_like(soft).masked_fill(soft < 0, -1)
+    return (soft.detach().sign() + 0.5).sign()
 
 
 TENSORS = tuple(field.name for field in fields(State) if field.type is Tensor)

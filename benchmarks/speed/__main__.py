@@ -1,0 +1,37 @@
+import argparse
+from pathlib import Path
+
+import torch
+
+from . import __doc__ as description
+from . import costs, machine, peers, processes
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(peers.batches, costs.options, costs.growth, peers.stream, costs.simulator),
+        *(processes.memory, processes.compiling, processes.commands),
+    )
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--threads", type=int, default=2, help="ours; JAX takes every core that it can see")
+    parser.add_argument(
+        "--out", type=Path, default=Path("runs/speed"), help="the folder for tables and the plot"
+    )
+    arguments = parser.parse_args()
+    torch.set_num_threads(arguments.threads)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    print(machine.describe(), end="\n\n")
+    for name in arguments.only:
+        report = PARTS[name](arguments.device, arguments.out)
+        (arguments.out / f"{name}.md").write_text(report, encoding="utf-8")
+        print(report, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,127 @@
+"""What needs a fresh process: peak memory (on Linux), compile time and whole commands."""
+
+import gc
+import logging
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from pathlib import Path
+from typing import Any
+
+import torch
+
+import torchbidir as tb
+
+from .timing import PILOTS, RECEIVERS, draw, public_call, table
+
+
+def _fresh(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, mp_context=get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def _megabytes(field: str) -> float:
+    return int(re.findall(rf"{field}:\s+(\d+) kB", Path("/proc/self/status").read_text())[0]) * 1024 / 1e6
+
+
+def _peak(rule: str, batch: int, symbols: int, chips: int, gradients: str) -> tuple[float, float]:
+    """The input's size, and the peak above an idle process that has its kernels loaded, input included."""
+
+    def run(batch: int, symbols: int, chips: int) -> int:
+        received = torch.randn(
+            batch, symbols, chips, dtype=torch.complex64, requires_grad=gradients == "input"
+        )
+        with torch.set_grad_enabled(gradients != "none"):
+            soft = RECEIVERS[rule]()(
+                received, torch.ones(min(PILOTS, symbols)), signature=torch.ones(chips)
+            ).soft
+            if soft.requires_grad:
+                soft.sum().backward()
+        return received.nbytes
+
+    run(min(batch, 16), 20, 4)
+    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    idle = _megabytes("VmRSS")
+    return run(batch, symbols, chips) / 1e6, _megabytes("VmHWM") - idle
+
+
+def _leak(steps: int) -> list[float]:
+    """Resident memory after 100 training steps, and after `steps` more."""
+    receiver, marks = tb.BidirectionalCG(weighting=tb.Mixing()), []
+    optimizer = torch.optim.Adam(receiver.parameters(), lr=1e-3)
+    for step in range(100 + steps):
+        packets = tb.Uplink().sample(32, 200, seed=step)
+        optimizer.zero_grad()
+        tb.soft_ber(receiver(packets.received, packets.symbols).soft, packets.data).backward()
+        optimizer.step()
+        if step in (99, 99 + steps):
+            gc.collect()
+            marks.append(_megabytes("VmRSS"))
+    return marks
+
+
+def memory(device: str, out: Path) -> str:
+    """On the CPU, whatever the device."""
+    cases = [
+        ("CG", 256, 1_000, 32, "none"),
+        ("CG", 256, 10_000, 32, "none"),
+        ("CG", 256, 1_000, 32, "hyperparameters"),
+        ("CG", 256, 1_000, 32, "input"),
+        ("CG", 2_560, 1_000, 32, "input"),
+        ("CG", 256, 10_000, 32, "input"),
+        ("NLMS", 1, 10_000, 1023, "none"),
+        ("NLMS", 1, 10_000, 1023, "hyperparameters"),
+    ]
+    peaks = [_fresh(_peak, *case) for case in cases]
+    rows = [
+        [*case, f"{size:.0f}", f"{peak / size:.2f}"] for case, (size, peak) in zip(cases, peaks, strict=True)
+    ]
+    before, after = _fresh(_leak, 1000)
+    return (
+        table("Peak memory", ["rule", "B", "T", "M", "gradients", "input, MB", "peak, in inputs"], rows)
+        + f"\n1,000 training steps took the process from {before:.1f} to {after:.1f} MB.\n"
+    )
+
+
+def _first_calls(rule: str, cache: str) -> list[float]:
+    os.environ["NUMBA_CACHE_DIR"] = cache
+    logging.disable()
+    packets, seconds = draw(16, batch=16), []
+    for backward in (False, True):
+        start = time.perf_counter()
+        public_call(RECEIVERS[rule](), packets, backward)()
+        seconds.append(time.perf_counter() - start)
+    return seconds
+
+
+def compiling(device: str, out: Path) -> str:
+    """The first forward call and the first backward one, with an empty cache and then with a full one."""
+    with tempfile.TemporaryDirectory() as cache:
+        times = {
+            rule: _fresh(_first_calls, rule, cache) + _fresh(_first_calls, rule, cache) for rule in RECEIVERS
+        }
+    header = ["rule", "forward", "backward", "forward, later process", "backward, later process"]
+    return table(
+        "First calls, in seconds", header, [[rule, *(f"{s:.2f}" for s in times[rule])] for rule in times]
+    )
+
+
+def commands(device: str, out: Path) -> str:
+    """From start to exit, with the kernels compiled."""
+    lines = ["tune", "simulate --sweep snr_db=5:5:25", "reproduce --quick"]
+    rows = []
+    for line in ["--help", *lines]:
+        with tempfile.TemporaryDirectory() as folder:
+            options = ["--device", device, "--out", f"{folder}/out"] if line in lines else []
+            start = time.perf_counter()
+            subprocess.run(
+                [sys.executable, "-m", "torchbidir", *line.split(), *options], check=True, capture_output=True
+            )
+            rows.append([f"`torchbidir {line}`", f"{time.perf_counter() - start:.3g}"])
+    return table("Whole commands", ["command", "seconds"], rows)

@@ -1,0 +1,69 @@
+"""The calls that are timed, the clock, and the tables."""
+
+import statistics
+import time
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import torch
+
+import torchbidir as tb
+
+BATCH, SYMBOLS, PILOTS = 512, 500, 150
+RECEIVERS = {"NLMS": tb.BidirectionalNLMS, "CG": tb.BidirectionalCG, "RLS": tb.BidirectionalRLS}
+
+
+class Timing(NamedTuple):
+    """Seconds for a call: the median, and the quartiles around it."""
+
+    low: float
+    median: float
+    high: float
+
+    def speed(self, symbols: int = BATCH * SYMBOLS) -> str:
+        fast, usual, slow = (symbols / seconds / 1e6 for seconds in self)
+        return f"{usual:.3g} ({slow:.3g}–{fast:.3g})"
+
+
+def race(calls: dict[Any, Callable[[], Any]], rounds: int = 5, seconds: float = 0.15) -> dict[Any, Timing]:
+    """Time calls that take turns, so that a slow spell of the machine falls on all alike.
+
+    Each is run once beforehand, which leaves compilation out. A turn repeats its call for `seconds`.
+    """
+    samples: dict[Any, list[float]] = {name: [] for name in calls}
+    for call in calls.values():
+        call()
+    for _ in range(rounds):
+        for name, call in calls.items():
+            time.sleep(0.05)  # until the previous call's threads have stopped spinning
+            end = time.perf_counter() + seconds
+            while (start := time.perf_counter()) < end:
+                call()
+                samples[name].append(time.perf_counter() - start)
+    return {name: Timing(*statistics.quantiles(times, method="inclusive")) for name, times in samples.items()}
+
+
+def draw(chips: int, device: str = "cpu", batch: int = BATCH, symbols: int = SYMBOLS) -> tb.Packets:
+    return tb.Uplink(users=8, chips=chips).sample(batch, symbols, seed=0, device=device)
+
+
+def public_call(receiver: tb.Receiver, packets: tb.Packets, backward: bool) -> Callable[[], torch.Tensor]:
+    """The soft outputs, or the gradient of their soft BER in the hyperparameters, as a user gets them."""
+    receiver = receiver.to(packets.received.device)
+
+    def call() -> torch.Tensor:
+        with torch.set_grad_enabled(backward):
+            result = receiver(packets.received, packets.symbols[:, :PILOTS], signature=packets.signature).soft
+        if backward:
+            loss = tb.soft_ber(result, packets.data, start=PILOTS)
+            result = torch.autograd.grad(loss, list(receiver.parameters()))[0]
+        return result.cpu()  # which waits for the device
+
+    return call
+
+
+def table(title: str, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
+    """A titled Markdown table."""
+    lines = [list(header), *(list(map(str, row)) for row in rows)]
+    lines.insert(1, ["---"] * len(lines[0]))
+    return f"### {title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
