@@ -1,7 +1,38 @@
 """Differentiable adaptive receivers for fast-fading multiuser links."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .evaluation.analysis import analytical_sinr, correlation_factors
+    from .evaluation.losses import cross_entropy, soft_ber
+    from .evaluation.metrics import ber
+    from .evaluation.sinr import sinr
+    from .io.presets import preset
+    from .io.receiver_file import load, save
+    from .io.recordings import read_recording
+    from .io.simulation import simulate
+    from .links import Packets, RelayUplink, Uplink
+    from .receivers import (
+        BidirectionalCG,
+        BidirectionalNLMS,
+        BidirectionalRLS,
+        Controller,
+        ConventionalCG,
+        ConventionalNLMS,
+        ConventionalRLS,
+        Hyperparameter,
+        MatchedFilter,
+        Mixing,
+        Predictive,
+        Receiver,
+        Schedule,
+        State,
+        Switching,
+        Weighting,
+    )
+    from .receivers.mmse import KnownChannelMMSE
+    from .tuning.run import tune
 
 __version__ = "0.1.0"
 

@@ -65,6 +65,12 @@ def load(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None) -> A
         path: The file. A class of your own that it names must have been defined in this process.
         modules: Where a plain `nn.Module` of yours sets a hyperparameter, a new one for each, such as
             `{"step_size": MyNetwork()}`. It receives the saved weights.
+
+    >>> import pathlib, tempfile, torchbidir as tb
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     tb.save(tb.BidirectionalCG(forgetting=0.997), pathlib.Path(folder, "cg.json"))
+    ...     float(tb.load(pathlib.Path(folder, "cg.json")).forgetting)
+    0.997
     """
     content = read_settings(Path(path).expanduser())
     with naming(path):

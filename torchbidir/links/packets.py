@@ -17,6 +17,10 @@ class Packets(NamedTuple):
             carries none, and holds +1.
         signature: [B,M] complex: the desired user's unit-norm code, padded with zeros.
         channel: the true channel.
+
+    >>> import torchbidir as tb
+    >>> tb.Uplink(chips=16).sample(4, symbols=100, seed=0).received.shape
+    torch.Size([4, 100, 16])
     """
 
     received: Tensor

@@ -83,12 +83,15 @@ def check_state(state: State, fresh: State) -> None:
     given = {**{name: getattr(state, name) for name in TENSORS}, **state.extra}
     wanted = {**{name: getattr(fresh, name) for name in TENSORS}, **fresh.extra}
     for name, want in wanted.items():
-        have = given.get(name)
-        if have is None or (have.shape, have.dtype, have.device) != (want.shape, want.dtype, want.device):
-            raise ValueError(
-                f"state does not fit this call: its {name} is {_describe(have)}, not {_describe(want)}; "
-                "pass the state that this receiver returned for the same packets"
-            )
+        check_field(name, given.get(name), want)
+
+
+def check_field(name: str, have: Tensor | None, want: Tensor) -> None:
+    if have is None or (have.shape, have.dtype, have.device) != (want.shape, want.dtype, want.device):
+        raise ValueError(
+            f"state does not fit this call: its {name} is {_describe(have)}, not {_describe(want)}; "
+            "pass the state that this receiver returned for the same packets"
+        )
 
 
 def first_heard(received: Tensor) -> Tensor:

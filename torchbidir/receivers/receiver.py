@@ -11,10 +11,9 @@ from torch import Tensor
 from .. import checks
 from ..engines import choice, fused, reference
 from ..engines.plan import MIXING, SWITCHING, Plan, count_pairs
-from . import inputs
+from . import blocks, inputs
 from .detection import Predictive
 from .hyperparameters import Hyperparameter
-from .sources import Context
 from .state import Output, State, decide
 from .step import Recursion, Values
 from .weighting import Mixing, Switching, Weighting
@@ -95,19 +94,18 @@ class Receiver(Recursion):
                 f"use receiver.to('{received.device}')"
             )
         first = inputs.first_heard(received)
-        recent = first.new_zeros(len(first), max([0, *[sum(need) - 1 for need in self._blocks()]]))
+        recent = first.new_zeros(len(first), max([0, *[sum(need) - 1 for need in self._readers()]]))
         starting = {name: value for name, value in self.hyperparameters().items() if value.at_start}
-        values = _evaluate(starting, first[:, None], 0, recent)
-        return self.start(first, signature, {name: v[:, 0] for name, v in values.items()}).replace(
-            recent=recent
-        )
+        values = blocks.evaluate(starting, first[:, None], 0, recent)
+        state = self.start(first, signature, {name: value[:, 0] for name, value in values.items()})
+        return state.replace(recent=recent)
 
     def values(self, state: State, received: Tensor) -> Values:
         """Each hyperparameter for the next symbols `received` [B, t, M], as [B or 1, t or 1, ...]."""
         running = {name: value for name, value in self.hyperparameters().items() if not value.at_start}
-        values = _evaluate(running, received, state.position, state.recent)
+        values = blocks.evaluate(running, received, state.position, state.recent)
         if self.detector is not None and self.detector.adaptive:
-            channel = _before_block(self.detector, state.position, state.recent)
+            channel = blocks.before_block(self.detector, state.position, state.recent)
             taps, shrinkage = values["detector.taps"], values["detector.shrinkage"]
             values["detector.taps"] = self.detector.fit(channel, taps, shrinkage)
         return values
@@ -158,7 +156,7 @@ class Receiver(Recursion):
         order = 0 if self.detector is None else self.detector.order
         return plan._replace(symmetric=int(self.symmetric), order=order)
 
-    def _blocks(self) -> list[tuple[int, int]]:
+    def _readers(self) -> list[tuple[int, int]]:
         """The interval and memory of each part that reads the receiver's outputs."""
         parts: list[Any] = [value.source for value in self.hyperparameters().values()]
         if self.detector is not None and self.detector.adaptive:
@@ -170,18 +168,12 @@ class Receiver(Recursion):
             raise TypeError(
                 f"state must be the .state of an earlier call's result, got {type(state).__name__}"
             )
-        batch, _, chips = received.shape
-        stand_in = None if state.tracked else received.new_ones(batch, chips)
-        if (
-            state.filter.shape == (batch, chips)
-            and state.filter.device == received.device
-            and not state.tracked
-        ):
-            stand_in = torch.where(state.power[:, None] == 0, state.filter, 1)
-        fresh = self.init(received, stand_in)
+        inputs.check_field("filter", state.filter, received.new_empty(len(received), received.shape[2]))
+        # Until something is heard the filter is the signature, which a fresh start needs again.
+        silent = state.power == 0
+        fresh = self.init(received, None if state.tracked else torch.where(silent[:, None], state.filter, 1))
         inputs.check_state(state, fresh)
         # A stream that has been silent so far takes its level from the first row heard, as it would uncut.
-        silent = state.power == 0
         if not inputs.inspectable(silent) or silent.any():
             state = state.map(
                 lambda old, new: torch.where(silent.view(-1, *[1] * (old.ndim - 1)), new, old), fresh
@@ -196,8 +188,8 @@ class Receiver(Recursion):
     ) -> tuple[dict[str, Tensor], State]:
         plan = self._plan(received, state.tracked)
         engine = self._choose(plan, received)
-        lengths = _block_lengths(
-            state.position, received.shape[1], [interval for interval, _ in self._blocks()]
+        lengths = blocks.block_lengths(
+            state.position, received.shape[1], [interval for interval, _ in self._readers()]
         )
         traces = []
         for block in received.split(lengths, 1) if len(lengths) > 1 else (received,):
@@ -231,32 +223,3 @@ _STEP_METHODS = ("step", "detect", "update", "solve", "weigh", "reference")
 def _full_precision(received: Tensor) -> AbstractContextManager[Any]:
     kind = received.device.type
     return nullcontext() if kind == "meta" else torch.autocast(kind, enabled=False)
-
-
-def _evaluate(
-    hyperparameters: dict[str, Hyperparameter], received: Tensor, position: int, recent: Tensor
-) -> Values:
-    time = torch.arange(position, position + received.shape[1], device=received.device).to(
-        received.real.dtype
-    )
-    return {
-        name: value(Context(time, received, _before_block(value.source, position, recent)))
-        for name, value in hyperparameters.items()
-    }
-
-
-def _before_block(reader: Any, position: int, recent: Tensor) -> Tensor:
-    """The channel estimates that `reader` had at the start of its block, even if a call begins inside it."""
-    if not hasattr(reader, "interval"):
-        return recent[:, :0]
-    end = recent.shape[1] - position % reader.interval
-    return recent[:, end - getattr(reader, "memory", 0) : end]
-
-
-def _block_lengths(position: int, length: int, intervals: list[int]) -> list[int]:
-    """Cut `length` symbols from `position` on at every multiple of each interval."""
-    lengths, end = [], position + length
-    while position < end:
-        lengths.append(min([end - position, *[interval - position % interval for interval in intervals]]))
-        position += lengths[-1]
-    return lengths
