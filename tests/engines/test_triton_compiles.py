@@ -8,6 +8,7 @@ import torch
 pytest.importorskip("triton")
 
 from benchmarks.registers import PLANS, compile_kernels
+from torchbidir.engines.constants import RESIDUAL_FORGETTING
 
 
 @pytest.mark.parametrize(
@@ -28,5 +29,5 @@ def test_one_launch_each_way_and_no_spills(name, architecture):
 def test_no_number_passes_through_single_precision_in_a_double_kernel():
     plan = PLANS["NLMS, switching, no signature"]._replace(chips=3)
     for kernel in compile_kernels(plan, 80, torch.float64):
-        assert "9.800000e-01 : f64" in kernel.ir
+        assert RESIDUAL_FORGETTING in map(float, re.findall(r"constant ([\d.eE+-]+) : f64", kernel.ir))
         assert not re.search(r"(?<![a-z_])x?f32\b", kernel.ir)
