@@ -35,7 +35,7 @@ def run(
     changes = _unpack_state(plan, final, state)
     if plan.reach:
         newest = received[:, -plan.reach :].flip(1)
-        changes["window"] = torch.cat([newest, state.window], 1)[:, : plan.reach]
+        changes["window"] = torch.cat([newest, state.window[:, : plan.reach - newest.shape[1]]], 1)
     if remembered:
         demodulated = (trace["symbols"] * trace["outputs"])[:, -remembered:]
         changes["recent"] = torch.cat([state.recent, demodulated], 1)[:, -remembered:]

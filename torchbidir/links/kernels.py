@@ -4,11 +4,7 @@ PyTorch's own normal generator runs on one thread and would take longer than all
 """
 
 import math
-import pickle
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any
 
 import numpy as np
 import torch
@@ -16,43 +12,27 @@ from numba import njit
 from numpy import float32, int32, uint32
 from torch import Tensor
 
+from torchbidir.native.caching import compiled
+from torchbidir.native.threads import share_out
+
 _BLOCK = 64  # symbols that share one table of phasors
 _RUN = 256  # random words drawn at a time: two short loops overlap better than one long one
 _RADIANS = float32(2 * math.pi / 2**32)
-_OPTIONS = {"nogil": True, "fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
 _inline = njit(forceinline=True, **_OPTIONS)
-
-
-def _kernel(signature: str, function: Callable[..., None]) -> Callable[..., None]:
-    try:
-        return njit(signature, cache=True, **_OPTIONS)(function)
-    except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):  # no usable cache
-        return njit(signature, **_OPTIONS)(function)
-
-
-def _in_threads(kernel: Callable[..., None], rows: int, *arguments: Any) -> None:
-    threads = min(torch.get_num_threads(), rows)
-    if threads == 1:
-        return kernel(0, rows, *arguments)
-    with ThreadPoolExecutor(threads) as pool:
-        list(
-            pool.map(
-                lambda n: kernel(rows * n // threads, rows * (n + 1) // threads, *arguments), range(threads)
-            )
-        )
 
 
 def gaussian(keys: Tensor, count: int) -> Tensor:
     """Return `count` circular Gaussian values of unit variance for each pair of int32 `keys` [R,2]."""
     out = np.empty((len(keys), 2 * count), np.float32)
-    _in_threads(_gaussian, len(keys), keys.numpy().view(np.uint32), out)
+    share_out(partial(_gaussian, keys.numpy().view(np.uint32), out), len(keys))
     return torch.from_numpy(out.view(np.complex64))
 
 
 def superpose(step: Tensor, phase: Tensor, symbols: int) -> Tensor:
     """Sum the scatterers [R,S] into gains [R,T], as `fading.superpose` does."""
     out = np.empty((len(step), 2 * symbols), np.float32)
-    _in_threads(_superpose, len(step), step.numpy(), phase.numpy(), out)
+    share_out(partial(_superpose, step.numpy(), phase.numpy(), out), len(step))
     return torch.from_numpy(out.view(np.complex64))
 
 
@@ -104,8 +84,13 @@ def exponential(bits: uint32) -> float32:
     return float32(int32(31 - exponent)) * float32(math.log(2)) - series
 
 
-@partial(_kernel, "void(intp, intp, uint32[:, ::1], float32[:, ::1])")
-def _gaussian(start: int, stop: int, keys: np.ndarray, out: np.ndarray) -> None:
+@partial(
+    compiled,
+    signature="void(uint32[:, ::1], float32[:, ::1], intp, intp)",
+    what="the simulator's noise kernel",
+    **_OPTIONS,
+)
+def _gaussian(keys: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
     power, phase = np.empty(_RUN, uint32), np.empty(_RUN, uint32)
     for row in range(start, stop):
         first, second = keys[row, 0], keys[row, 1]
@@ -119,8 +104,13 @@ def _gaussian(start: int, stop: int, keys: np.ndarray, out: np.ndarray) -> None:
                 values[2 * i], values[2 * i + 1] = radius * cos, radius * sin
 
 
-@partial(_kernel, "void(intp, intp, int32[:, ::1], int32[:, ::1], float32[:, ::1])")
-def _superpose(start: int, stop: int, step: np.ndarray, phase: np.ndarray, out: np.ndarray) -> None:
+@partial(
+    compiled,
+    signature="void(int32[:, ::1], int32[:, ::1], float32[:, ::1], intp, intp)",
+    what="the simulator's fading kernel",
+    **_OPTIONS,
+)
+def _superpose(step: np.ndarray, phase: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
     scatterers, symbols = step.shape[1], out.shape[1] // 2
     scale = float32(scatterers**-0.5)
     table, total = np.empty((scatterers, 2, _BLOCK), np.float32), np.empty((2, _BLOCK), np.float32)

@@ -46,7 +46,7 @@ def checked_pilots(pilots: Any, received: Tensor, quadrature: bool) -> Tensor:
     if inspectable(pilots):
         if quadrature and not ((pilots.to(dtype).abs() - 1).abs() < 1e-3).all():
             raise ValueError("pilots must be complex symbols of modulus 1, as in packets.symbols")
-        if not quadrature and not (pilots * pilots == 1).all():
+        if not quadrature and (pilots * pilots - 1).count_nonzero():
             raise ValueError(
                 "pilots must be the transmitted symbols, each +1 or -1; map bits with 1 - 2 * bits, "
                 'and for DQPSK build the receiver with modulation="dqpsk"'
@@ -66,7 +66,7 @@ def checked_signature(signature: Any, received: Tensor) -> Tensor | None:
         )
     if inspectable(signature):
         size = energy(signature.detach())
-        if not (size.isfinite() & (size > floor(size))).all():
+        if not ((size < torch.inf) & (size > floor(size))).all():
             raise ValueError("signature must be finite and not zero; if there is none, pass signature=None")
     return signature
 

@@ -1,17 +1,15 @@
-"""Compiling one kernel when it is first needed, and keeping it on disk where that is possible."""
+"""The kernels, each compiled when it is first needed: one for a rule, direction, precision and width."""
 
 import hashlib
-import logging
-import pickle
 import threading
 from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from numba import njit, types
-from numba.core import event
+from numba import types
 
+from ...native.caching import compiled
 from ..plan import CG, NLMS, RLS
 from . import cg, nlms, rls, sweep
 from .jit import OPTIONS
@@ -19,23 +17,6 @@ from .records import attach
 
 _RULES = {NLMS: nlms, CG: cg, RLS: rls}
 _LOCK = threading.Lock()
-
-
-class _Announcer(event.Listener):
-    """Says once that the compiler has started, which it does not when the kernel is found on disk."""
-
-    def __init__(self, what: str) -> None:
-        self.what = what
-
-    def on_start(self, _: Any) -> None:
-        if self.what:
-            logging.getLogger("torchbidir").warning(
-                "Compiling the %s, which takes some seconds...", self.what
-            )
-        self.what = ""
-
-    def on_end(self, _: Any) -> None:
-        pass
 
 
 def kernel(rule: int, backward: bool, bits: int, width: int) -> Callable[..., None]:
@@ -63,14 +44,8 @@ def _kernel(number: int, backward: bool, bits: int, width: int) -> Callable[...,
     run.__qualname__ = f"{name}_{direction}_{width}x{bits}"
     tensors = types.UniTuple(types.UniTuple(types.int64, 3), 11 if backward else 8)
     signature = (*[types.int64] * 4, tensors)
-    with event.install_listener(
-        "numba:compile", _Announcer(f"{name.upper()} {direction} kernel for the CPU")
-    ):
-        try:
-            return njit(signature, cache=True, nogil=True, **OPTIONS)(run).get_overload(signature)
-        except (RuntimeError, OSError, EOFError, pickle.UnpicklingError):
-            # No folder can hold the cache, or the disk is full, or what is there is damaged.
-            return njit(signature, nogil=True, **OPTIONS)(run).get_overload(signature)
+    what = f"the {name.upper()} {direction} kernel for the CPU"
+    return compiled(run, signature, what, **OPTIONS).get_overload(signature)
 
 
 @cache

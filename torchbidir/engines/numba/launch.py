@@ -1,14 +1,13 @@
 """Running a kernel on PyTorch's number of threads."""
 
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
-import torch
 from numba import config
 from numba.core.codegen import get_host_cpu_features
 from torch import Tensor
 
+from ...native.threads import share_out
 from ..plan import Plan
 from .compile import kernel
 from .layout import tabulate
@@ -35,23 +34,12 @@ def _launch(plan: Plan, tensors: tuple[Tensor, ...], backward: bool, input_grad:
     table, size = tabulate(plan, length, values.shape[1] > 1, backward, input_grad)
     rows = tuple((x.data_ptr(), x.shape[0], x.numel() // x.shape[0]) for x in tensors)
 
-    groups = -(-batch // width)
-    threads = min(torch.get_num_threads(), groups)
-
-    def work(thread: int) -> None:
+    def work(first_group: int, stop_group: int) -> None:
         workspace = np.empty(size * width * itemsize + _ALIGNMENT, np.uint8)
         address = -(-workspace.ctypes.data // _ALIGNMENT) * _ALIGNMENT
-        first, stop = (width * (groups * share // threads) for share in (thread, thread + 1))
-        run(first, stop, address, table.ctypes.data, rows)
+        run(first_group * width, stop_group * width, address, table.ctypes.data, rows)
 
-    if threads == 1:
-        return work(0)
-    # A pool that outlived the call would be dead in a forked worker.
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(work, thread) for thread in range(1, threads)]
-        work(0)
-        for other in others:
-            other.result()
+    share_out(work, -(-batch // width))
 
 
 @cache

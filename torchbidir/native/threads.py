@@ -1,0 +1,58 @@
+"""Sharing compiled loops, which release the interpreter's lock, among `torch.get_num_threads()` threads."""
+
+import ctypes
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import torch
+
+_SHARES_PER_THREAD = 4
+_Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+
+
+def _find_openmp() -> Callable[..., None] | None:
+    """The entry to PyTorch's own threads. They spin after each operation, and would hold up any others."""
+    try:
+        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+    except (AttributeError, OSError):
+        return None
+    parallel.argtypes, parallel.restype = (_Task, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
+    return parallel
+
+
+def _forget_openmp() -> None:
+    """A forked process has none of its parent's threads, and would wait for them for ever."""
+    global _openmp
+    _openmp = None
+
+
+_openmp = _find_openmp()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_openmp)
+
+
+def share_out(work: Callable[[int, int], None], count: int) -> None:
+    """Call `work(start, stop)` on ranges that together cover `range(count)`, several at a time."""
+    threads = torch.get_num_threads()
+    if min(threads, count) <= 1:
+        return work(0, count)
+    parts = min(_SHARES_PER_THREAD * threads, count)
+    shares = iter([(count * part // parts, count * (part + 1) // parts) for part in range(parts)])
+    failures: list[BaseException] = []
+
+    def drain(_: object) -> None:
+        try:
+            for share in shares:
+                if not failures:
+                    work(*share)
+        except BaseException as error:  # it cannot pass through OpenMP, and may be an interrupt
+            failures.append(error)
+
+    if _openmp is not None:
+        _openmp(_Task(drain), None, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(drain, range(threads)))
+    if failures:
+        raise failures[0]
