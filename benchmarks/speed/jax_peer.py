@@ -44,6 +44,7 @@ class Layout(NamedTuple):
     """Vectors are [B, M] if `chips` is axis 1, or planes [M, B] if it is axis 0. Scalars keep that axis."""
 
     chips: int
+    contract: bool = True  # a matrix product as an einsum, or else as a product and a sum
 
     def load(self, array: np.ndarray) -> Any:
         """From [..., B, M]."""
@@ -64,14 +65,15 @@ class Layout(NamedTuple):
         return jax.tree.map(lambda x: jnp.expand_dims(x, self.chips + offset), vector)
 
     def times(self, matrix: Any, vector: Any) -> Any:
-        # A contraction is faster in both layouts than a product and a sum over either axis.
+        if not self.contract:
+            return jax.tree.map(lambda x: x.sum(self.chips + 1), matrix * self.spread(vector, 0))
         if self.chips == 1:
             return jnp.einsum("bij,bj->bi", matrix, vector)
         (aa, ab), (ba, bb) = ([jnp.einsum("ijb,jb->ib", m, v) for v in vector] for m in matrix)
         return Planes(aa - bb, ab + ba)
 
 
-LAYOUTS = {"complex, packets first": Layout(1), "planes, packets last": Layout(0)}
+LAYOUTS = {"complex": Layout(1), "planes": Layout(0), "planes, summed": Layout(0, contract=False)}
 
 
 def _nlms(layout: Layout, mu: Any, first: Any, anchor: Any) -> tuple[Any, Callable[..., Any]]:
@@ -128,7 +130,7 @@ def _cg(layout: Layout, forgetting: Any, first: Any, signature: Any) -> tuple[An
 RULES = {"NLMS": (_nlms, 0.1), "CG": (_cg, 0.99)}
 
 
-def _soft_outputs(rule: str, layout: Layout, recompute: bool, value: Any, inputs: tuple[Any, ...]) -> Any:
+def _soft_outputs(rule: str, layout: Layout, value: Any, inputs: tuple[Any, ...]) -> Any:
     received, pilots, signature = inputs
     first = jax.tree.map(lambda x: x[0], received)
     carried, update = RULES[rule][0](layout, value, first, signature)
@@ -148,16 +150,12 @@ def _soft_outputs(rule: str, layout: Layout, recompute: bool, value: Any, inputs
 
     zero, silence = jnp.zeros_like(pilots[0]), jax.tree.map(jnp.zeros_like, first)
     start = (signature, carried, [silence] * 2, [zero] * 2, zero, zero)
-    return jax.lax.scan(jax.checkpoint(step) if recompute else step, start, (received, pilots))[1]
+    # Recomputing each step in the backward pass is as fast as storing it, or faster.
+    return jax.lax.scan(jax.checkpoint(step), start, (received, pilots))[1]
 
 
-def prepare(
-    rule: str, layout: Layout, packets: Any, pilots: int, backward: bool, recompute: bool = False
-) -> Callable[[], np.ndarray]:
-    """A call that returns the soft outputs [B, T], or with `backward` the gradient of their soft BER.
-
-    With `recompute`, the backward pass keeps each step's state and works out the rest again.
-    """
+def prepare(rule: str, layout: Layout, packets: Any, pilots: int, backward: bool) -> Callable[[], np.ndarray]:
+    """A call that returns the soft outputs [B, T], or with `backward` the gradient of their soft BER."""
     known = packets.symbols.numpy(force=True).T[..., None].copy()
     known[pilots:] = 0
     inputs = tuple(
@@ -169,7 +167,7 @@ def prepare(
     data, value = jnp.asarray(packets.data.numpy(force=True).T), jnp.float32(RULES[rule][1])
 
     def soft(value: Any, inputs: Any) -> Any:
-        return _soft_outputs(rule, layout, recompute, value, inputs).reshape(data.shape)
+        return _soft_outputs(rule, layout, value, inputs).reshape(data.shape)
 
     def loss(value: Any, inputs: Any, data: Any) -> Any:
         return jax.nn.sigmoid(-2 * data * soft(value, inputs))[pilots:].mean()

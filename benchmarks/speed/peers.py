@@ -12,6 +12,7 @@ from torchbidir.io.plots import new_figure, save_figure
 from . import jax_peer, machine
 from .timing import BATCH, PILOTS, RECEIVERS, SYMBOLS, Timing, draw, public_call, race, table
 
+_SHORT = 16
 PASSES = {False: "forward", True: "with backward"}
 
 
@@ -58,39 +59,38 @@ def batches(device: str, out: Path) -> str:
 
 
 def _batch(rule: str, chips: int, backward: bool, device: str) -> tuple[str, dict[str, Timing]]:
-    # The variants are ranked on short packets, because the slow ones are very slow.
-    short = draw(chips, symbols=40)
+    # The layouts are ranked on short packets, because some are very slow.
+    short = draw(chips, symbols=_SHORT)
     heats = {
-        (name, recompute): jax_peer.prepare(rule, layout, short, 20, backward, recompute)
+        name: jax_peer.prepare(rule, layout, short, _SHORT // 2, backward)
         for name, layout in jax_peer.LAYOUTS.items()
-        for recompute in {False, backward}
     }
     ranking = race(heats, rounds=2)
-    name, recompute = min(ranking, key=lambda variant: ranking[variant].low)
+    best = min(ranking, key=lambda name: ranking[name].low)
 
     packets = draw(chips, device)
     calls = {
         "fused": public_call(RECEIVERS[rule](), packets, backward),
-        "JAX": jax_peer.prepare(rule, jax_peer.LAYOUTS[name], packets, PILOTS, backward, recompute),
+        "JAX": jax_peer.prepare(rule, jax_peer.LAYOUTS[best], packets, PILOTS, backward),
+        "reference": public_call(RECEIVERS[rule](engine="reference"), packets, backward),
     }
-    _check_same(rule, calls["fused"]().numpy(), calls["JAX"](), backward)
-    times = race(calls, rounds=5 if rule == "NLMS" else 3)
-    times |= race(
-        {"reference": public_call(RECEIVERS[rule](engine="reference"), packets, backward)}, rounds=2
-    )
-    return name.partition(",")[0] + ", recomputing" * recompute, times
-
-
-def _check_same(rule: str, ours: np.ndarray, theirs: np.ndarray, backward: bool) -> None:
     if backward:
-        # Ours is with respect to the raw parameter: log μ, or the logit of λ within its range.
-        value = next(iter(RECEIVERS[rule]().hyperparameters().values()))
-        np.testing.assert_allclose(
-            ours, theirs * torch.autograd.grad(value.value, value.raw)[0].item(), rtol=0.01
+        # Over a long packet, truncated CG magnifies single-precision rounding in a few packets' gradients.
+        _check_gradient(
+            rule, public_call(RECEIVERS[rule](), short, True, _SHORT // 2)().item(), heats[best]()
         )
     # Rounding can turn a decision that is nearly a tie, after which that packet goes its own way.
-    elif np.isclose(ours, theirs, rtol=0.01, atol=0.01).mean() < 0.995:
+    elif np.isclose(calls["fused"]().numpy(), calls["JAX"](), rtol=0.01, atol=0.01).mean() < 0.995:
         raise AssertionError(f"JAX's {rule} does not give our soft outputs")
+    return best, race(calls, rounds=5 if rule == "NLMS" else 2)
+
+
+def _check_gradient(rule: str, ours: float, theirs: np.ndarray) -> None:
+    """Ours is with respect to the raw parameter: log μ, or the logit of λ within its range."""
+    value = next(iter(RECEIVERS[rule]().hyperparameters().values()))
+    np.testing.assert_allclose(
+        ours, theirs * torch.autograd.grad(value.value, value.raw)[0].item(), rtol=0.01
+    )
 
 
 def _plot(found: dict[str, dict[str, Timing]], path: Path) -> None:

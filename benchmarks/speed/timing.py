@@ -47,15 +47,17 @@ def draw(chips: int, device: str = "cpu", batch: int = BATCH, symbols: int = SYM
     return tb.Uplink(users=8, chips=chips).sample(batch, symbols, seed=0, device=device)
 
 
-def public_call(receiver: tb.Receiver, packets: tb.Packets, backward: bool) -> Callable[[], torch.Tensor]:
+def public_call(
+    receiver: tb.Receiver, packets: tb.Packets, backward: bool, pilots: int = PILOTS
+) -> Callable[[], torch.Tensor]:
     """The soft outputs, or the gradient of their soft BER in the hyperparameters, as a user gets them."""
     receiver = receiver.to(packets.received.device)
 
     def call() -> torch.Tensor:
         with torch.set_grad_enabled(backward):
-            result = receiver(packets.received, packets.symbols[:, :PILOTS], signature=packets.signature).soft
+            result = receiver(packets.received, packets.symbols[:, :pilots], signature=packets.signature).soft
         if backward:
-            loss = tb.soft_ber(result, packets.data, start=PILOTS)
+            loss = tb.soft_ber(result, packets.data, start=pilots)
             result = torch.autograd.grad(loss, list(receiver.parameters()))[0]
         return result.cpu()  # which waits for the device
 

@@ -88,7 +88,7 @@ def _hermitian(triangle: Tensor, size: int) -> Tensor:
     row, col = torch.maximum(index[:, None], index), torch.minimum(index[:, None], index)
     start = row * (row + 1) + 2 * col
     side = (index[:, None] - index).sign()
-    signs = torch.stack([torch.ones_like(side), side], -1).flatten()
+    signs = torch.stack([torch.ones_like(side), side], -1).flatten().to(triangle.dtype)
     return triangle.index_select(1, torch.stack([start, start + 1], -1).flatten()) * signs
 
 

@@ -59,4 +59,5 @@ def cross_entropy(
 
 def _margin(soft: Tensor, data: Tensor) -> Tensor:
     """Return data·soft, or −∞, a certain error, where `soft` is not finite."""
-    return torch.where(soft.isfinite(), torch.where(data > 0, soft, -soft), -math.inf)
+    wanted = data.detach().sign().to(soft.dtype).sub_(0.5).sign_()  # arithmetic is far faster than a mask
+    return (soft * wanted).nan_to_num(-math.inf, -math.inf, -math.inf)

@@ -46,7 +46,7 @@ def checked_pilots(pilots: Any, received: Tensor, quadrature: bool) -> Tensor:
     if inspectable(pilots):
         if quadrature and not ((pilots.to(dtype).abs() - 1).abs() < 1e-3).all():
             raise ValueError("pilots must be complex symbols of modulus 1, as in packets.symbols")
-        if not quadrature and (pilots * pilots - 1).count_nonzero():
+        if not quadrature and pilots.square().sub_(1).count_nonzero():
             raise ValueError(
                 "pilots must be the transmitted symbols, each +1 or -1; map bits with 1 - 2 * bits, "
                 'and for DQPSK build the receiver with modulation="dqpsk"'
@@ -92,20 +92,6 @@ def check_field(name: str, have: Tensor | None, want: Tensor) -> None:
             f"state does not fit this call: its {name} is {_describe(have)}, not {_describe(want)}; "
             "pass the state that this receiver returned for the same packets"
         )
-
-
-def first_heard(received: Tensor) -> Tensor:
-    """Each packet's first row that is not silence, [B, M]; zeros if it has none."""
-    batch, length, chips = received.shape
-    if length == 0:
-        return received.new_zeros(batch, chips)
-    rows = received.detach()
-    if inspectable(rows) and not (energy(rows[:, 0]) <= floor(rows)).any():
-        return received[:, 0]
-    sizes = torch.linalg.vector_norm(torch.view_as_real(rows.resolve_conj()), dim=(2, 3)).square()
-    heard = ~(sizes <= floor(rows))
-    first = heard.to(torch.uint8).argmax(1)
-    return received.gather(1, first[:, None, None].expand(-1, 1, chips))[:, 0] * heard.any(1, keepdim=True)
 
 
 def _per_packet(name: str, value: Any, received: Tensor, axis: str) -> Tensor:

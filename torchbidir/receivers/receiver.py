@@ -14,6 +14,7 @@ from ..engines.plan import MIXING, SWITCHING, Plan, count_pairs
 from . import blocks, inputs
 from .detection import Predictive
 from .hyperparameters import Hyperparameter
+from .opening import first_heard, with_opening
 from .state import Output, State, decide
 from .step import Recursion, Values
 from .weighting import Mixing, Switching, Weighting
@@ -76,7 +77,8 @@ class Receiver(Recursion):
         pilots = inputs.checked_pilots(pilots, received, self.modulation == "dqpsk")
         record = inputs.checked_record(record)
         with _full_precision(received):
-            state = self.init(received, signature) if state is None else self._resume(state, received)
+            received, opening = with_opening(received)
+            state = self.init(opening, signature) if state is None else self._resume(state, opening)
             if received.numel():
                 trace, state = self._run(state, received, pilots, record)
             else:
@@ -93,7 +95,7 @@ class Receiver(Recursion):
                 f"received is on {received.device}, but the receiver is on {self.ends.device}; "
                 f"use receiver.to('{received.device}')"
             )
-        first = inputs.first_heard(received)
+        first = first_heard(received)
         recent = first.new_zeros(len(first), max([0, *[sum(need) - 1 for need in self._readers()]]))
         starting = {name: value for name, value in self.hyperparameters().items() if value.at_start}
         values = blocks.evaluate(starting, first[:, None], 0, recent)

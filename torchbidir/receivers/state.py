@@ -91,7 +91,7 @@ class Output:
 
 def decide(soft: Tensor) -> Tensor:
     """The sign of `soft`, with +1 for a tie, and no gradient."""
-    return (soft.detach().sign() + 0.5).sign()
+    return soft.detach().sign().add_(0.5).sign_()
 
 
 TENSORS = tuple(field.name for field in fields(State) if field.type is Tensor)

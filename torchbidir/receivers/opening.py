@@ -1,0 +1,48 @@
+"""The row that a stream takes its level from: its first that is not silence."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .arithmetic import energy, floor
+from .inputs import inspectable
+
+
+def first_heard(received: Tensor) -> Tensor:
+    """Each packet's first row that is not silence, [B, M]; zeros if it has none."""
+    batch, length, chips = received.shape
+    if length == 0:
+        return received.new_zeros(batch, chips)
+    rows = received.detach()
+    sizes = torch.linalg.vector_norm(torch.view_as_real(rows.resolve_conj()), dim=(2, 3)).square()
+    heard = ~(sizes <= floor(rows))
+    if length == 1:
+        return received[:, 0] * heard
+    first = heard.to(torch.uint8).argmax(1)
+    return received.gather(1, first[:, None, None].expand(-1, 1, chips))[:, 0] * heard.any(1, keepdim=True)
+
+
+def with_opening(received: Tensor) -> tuple[Tensor, Tensor]:
+    """`received`, and as little of its start as is known to hold every packet's first row heard."""
+    if not (inspectable(received) and received.numel()):
+        return received, received
+    rest, opening = _FirstRow.apply(received) if received.requires_grad else (received, received[:, :1])
+    opening = opening.contiguous()
+    silent = (energy(opening.detach()) <= floor(opening)).any()
+    return (received, received) if silent else (rest, opening)
+
+
+class _FirstRow(torch.autograd.Function):
+    """A tensor and its first row. A plain slice's gradient would be a second tensor of the full size."""
+
+    @staticmethod
+    def forward(ctx: Any, received: Tensor) -> tuple[Tensor, Tensor]:
+        return received.view_as(received), received[:, :1].clone()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor, row_grad: Tensor) -> Tensor:
+        # Only an engine reads the tensor, so its gradient is a new one, which nothing else holds.
+        grad = grad.clone() if torch.is_grad_enabled() else grad.resolve_conj().contiguous()
+        grad[:, :1] += row_grad
+        return grad
