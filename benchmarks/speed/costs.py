@@ -28,7 +28,7 @@ def options(device: str, out: Path) -> str:
                 "backward, to the input too": public_call(kind(), packets._replace(received=tracked), True),
                 "one thread": partial(_on_one_thread, plain),
             }
-            times = race(calls)
+            times = race(calls, rounds=12, seconds=0.1)
             base = times.pop("plain")
             # A call with a backward pass includes its forward one.
             costs = [

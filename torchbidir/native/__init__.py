@@ -1,1 +1,1 @@
-"""Compiling loops with Numba and running them on threads, for the links and the CPU engine alike."""
+"""What compiled loops on the CPU need, for the links and the engine alike: a cache, threads and memory."""

@@ -7,6 +7,7 @@ from numba import config
 from numba.core.codegen import get_host_cpu_features
 from torch import Tensor
 
+from ...native.pages import prefer_large_pages
 from ...native.threads import share_out
 from ..plan import Plan
 from .compile import kernel
@@ -33,6 +34,8 @@ def _launch(plan: Plan, tensors: tuple[Tensor, ...], backward: bool, input_grad:
     run = kernel(plan.rule, backward, 8 * itemsize, width)
     table, size = tabulate(plan, length, values.shape[1] > 1, backward, input_grad)
     rows = tuple((x.data_ptr(), x.shape[0], x.numel() // x.shape[0]) for x in tensors)
+    for result in tensors[7 if backward else 5 :]:
+        prefer_large_pages(result)
 
     def work(first_group: int, stop_group: int) -> None:
         workspace = np.empty(size * width * itemsize + _ALIGNMENT, np.uint8)
