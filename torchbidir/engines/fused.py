@@ -27,15 +27,15 @@ def run(
     asked = (*record, "outputs", "symbols") if remembered else record
     plan = plan._replace(recorded=sum([1 << bit for bit, name in enumerate(HISTORIES) if name in asked]))
     packed = _pack_state(plan, state)
-    inputs = (_real(received), _real(state.window.flip(1)), pilots, packed, _tabulate(plan, values, packed))
+    inputs = (_real(received), _real(state.window), pilots, packed, _tabulate(plan, values, packed))
     differentiate = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
     table, final, _ = recursion(*inputs, list(plan), engine, differentiate)
 
     trace = _unpack_trace(plan, table)
     changes = _unpack_state(plan, final, state)
     if plan.reach:
-        newest = received[:, -plan.reach :].flip(1)
-        changes["window"] = torch.cat([newest, state.window[:, : plan.reach - newest.shape[1]]], 1)
+        newest = received[:, -plan.reach :]
+        changes["window"] = torch.cat([state.window[:, newest.shape[1] :], newest], 1)
     if remembered:
         demodulated = (trace["symbols"] * trace["outputs"])[:, -remembered:]
         changes["recent"] = torch.cat([state.recent, demodulated], 1)[:, -remembered:]
@@ -67,9 +67,10 @@ def _pack_state(plan: Plan, state: Any) -> Tensor:
             if name == "correlation":
                 rows, cols = torch.tril_indices(plan.chips, plan.chips, device=field.device)
                 field = field.flatten(1).index_select(1, rows * plan.chips + cols)
-            # Not a view: the gradient of one packet's columns may start at an odd offset, which has none.
-            parts = torch.stack([field.real, field.imag], -1) if field.is_complex() else field
-            columns.append(parts.reshape(-1, size))
+            if field.is_complex() and field.requires_grad:
+                # The gradient of one packet's columns may start at an odd offset, which has no complex view.
+                field = torch.stack([field.real, field.imag], -1)
+            columns.append(_real(field).reshape(-1, size))
     return torch.cat(columns, 1)
 
 

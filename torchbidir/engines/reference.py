@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_GATHER_EVERY = 256
+
 
 def run(
     step: Callable[..., Any],
@@ -33,6 +35,3 @@ def run(
                 results[name].append(torch.stack(rows, 1))
                 rows.clear()
     return {name: torch.cat(parts, 1) for name, parts in results.items()}, state
-
-
-_GATHER_EVERY = 256

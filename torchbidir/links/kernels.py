@@ -5,6 +5,7 @@ PyTorch's own normal generator runs on one thread and would take longer than all
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,7 +19,7 @@ from torchbidir.native.threads import share_out
 _BLOCK = 64  # symbols that share one table of phasors
 _RUN = 256  # random words drawn at a time: two short loops overlap better than one long one
 _RADIANS = float32(2 * math.pi / 2**32)
-_OPTIONS = {"fastmath": {"contract"}, "error_model": "numpy"}
+_OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 _inline = njit(forceinline=True, **_OPTIONS)
 
 

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import torch
 
-_SHARES_PER_THREAD = 4
+_SHARES_PER_THREAD = 8
 _Task = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 

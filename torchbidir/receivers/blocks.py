@@ -14,6 +14,8 @@ def evaluate(
     hyperparameters: dict[str, Hyperparameter], received: Tensor, position: int, recent: Tensor
 ) -> Values:
     """Each hyperparameter for the symbols `received` [B, t, M], which begin at `position`."""
+    if not hyperparameters:
+        return {}
     time = torch.arange(position, position + received.shape[1], device=received.device).to(
         received.real.dtype
     )

@@ -38,7 +38,7 @@ def checked_pilots(pilots: Any, received: Tensor, quadrature: bool) -> Tensor:
     dtype = received.dtype if quadrature else received.real.dtype
     if pilots is None:
         return received.new_zeros(batch, 0, dtype=dtype)
-    pilots = _per_packet("pilots", pilots, received, "pilots").detach()
+    pilots = _per_packet("pilots", pilots, received, "pilots").detach().contiguous()
     if pilots.shape[1] > length:
         raise ValueError(
             f"pilots cover {pilots.shape[1]} symbols, but received has {length}; use pilots[..., :{length}]"

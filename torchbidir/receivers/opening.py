@@ -15,10 +15,11 @@ def first_heard(received: Tensor) -> Tensor:
     if length == 0:
         return received.new_zeros(batch, chips)
     rows = received.detach()
+    if length == 1:
+        return torch.where(energy(rows) <= floor(rows), 0, received[:, 0])
+    # Unlike `energy`, a norm makes no temporary of the input's size.
     sizes = torch.linalg.vector_norm(torch.view_as_real(rows.resolve_conj()), dim=(2, 3)).square()
     heard = ~(sizes <= floor(rows))
-    if length == 1:
-        return received[:, 0] * heard
     first = heard.to(torch.uint8).argmax(1)
     return received.gather(1, first[:, None, None].expand(-1, 1, chips))[:, 0] * heard.any(1, keepdim=True)
 

@@ -19,6 +19,8 @@ from .state import Output, State, decide
 from .step import Recursion, Values
 from .weighting import Mixing, Switching, Weighting
 
+_STEP_METHODS = ("step", "detect", "update", "solve", "weigh", "reference")
+
 
 class Receiver(Recursion):
     """The base of adaptive receivers. A new rule overrides `update`, and `start` if it needs more state.
@@ -217,9 +219,6 @@ class Receiver(Recursion):
         )
         empty = {name: rows.expand(batch, length, *rows.shape[2:]) for name, rows in trace.items()}
         return empty, state.replace(position=state.position + length)
-
-
-_STEP_METHODS = ("step", "detect", "update", "solve", "weigh", "reference")
 
 
 def _full_precision(received: Tensor) -> AbstractContextManager[Any]:

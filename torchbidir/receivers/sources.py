@@ -14,6 +14,7 @@ from .component import Component
 from .ranges import Range, readable
 
 MAX_SYMBOLS_REMEMBERED = 100_000
+_STATISTICS = 5
 
 
 @dataclass(frozen=True)
@@ -171,6 +172,3 @@ class Controller(Source):
         youth = (-block_start / self.memory).exp().expand(len(channel))
         # Shares from 1e-4 to 1 map to about -1 to 1.
         return torch.stack([*(1 + (share + 1e-5).log10() / 2 for share in shares), youth], 1)
-
-
-_STATISTICS = 5

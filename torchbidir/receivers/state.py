@@ -12,12 +12,12 @@ from torch.utils import _pytree as pytree
 class State:
     """All that a receiver knows of B streams. A field that it does not use has shape [B, 0].
 
-    Windows hold the newest symbol first. With M chips, P pairs and a step that reads H earlier symbols:
+    With M chips, P pairs and a step that reads H earlier symbols:
 
     Attributes:
         filter: [B, M], w.
-        window: [B, H, M], the last rows received.
-        symbols: [B, H], their pilots or decisions; 0 for silence and before the stream.
+        window: [B, H, M], the last rows received, oldest first.
+        symbols: [B, H], their pilots or decisions, newest first; 0 for silence and before the stream.
         residual, residual_count: [B], the running sum of |y₀ − a·y₁|², and of its weights.
         power: [B], the input's running energy; 0 until something is heard.
         weights: [B, P], mixing's ρ.

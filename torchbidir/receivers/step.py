@@ -86,7 +86,7 @@ class Recursion(Component):
 
     def step(self, state: State, received: Tensor, pilot: Tensor | None, values: Values) -> Output:
         """Take one symbol: its chips [B, M], its pilot [B] or None, and each hyperparameter [B or 1]."""
-        rows = push(received, state.window)
+        rows = push(received, state.window.flip(1))
         outputs = inner(state.filter[:, None], rows)
         level = energy(received)
         heard = ~(level <= floor(level))
@@ -105,7 +105,7 @@ class Recursion(Component):
 
         state = self.update(state, pairs, weights, values)
         state = state.replace(
-            window=rows[:, :-1],
+            window=rows[:, :-1].flip(1),
             symbols=symbols[:, :-1],
             recent=torch.cat([state.recent, symbols[:, :1].conj() * outputs[:, :1]], 1)[:, 1:],
             position=state.position + 1,
