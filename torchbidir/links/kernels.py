@@ -4,6 +4,7 @@ PyTorch's own normal generator runs on one thread and would take longer than all
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -21,6 +22,10 @@ _RUN = 256  # random words drawn at a time: two short loops overlap better than 
 _RADIANS = float32(2 * math.pi / 2**32)
 _OPTIONS: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy"}
 _inline = njit(forceinline=True, **_OPTIONS)
+
+
+def _kernel(signature: str, what: str) -> Callable[[Callable[..., None]], Any]:
+    return lambda function: compiled(function, signature, what, **_OPTIONS)
 
 
 def gaussian(keys: Tensor, count: int) -> Tensor:
@@ -85,12 +90,7 @@ def exponential(bits: uint32) -> float32:
     return float32(int32(31 - exponent)) * float32(math.log(2)) - series
 
 
-@partial(
-    compiled,
-    signature="void(uint32[:, ::1], float32[:, ::1], intp, intp)",
-    what="the simulator's noise kernel",
-    **_OPTIONS,
-)
+@_kernel("void(uint32[:, ::1], float32[:, ::1], intp, intp)", "the simulator's noise kernel")
 def _gaussian(keys: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
     power, phase = np.empty(_RUN, uint32), np.empty(_RUN, uint32)
     for row in range(start, stop):
@@ -105,12 +105,7 @@ def _gaussian(keys: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
                 values[2 * i], values[2 * i + 1] = radius * cos, radius * sin
 
 
-@partial(
-    compiled,
-    signature="void(int32[:, ::1], int32[:, ::1], float32[:, ::1], intp, intp)",
-    what="the simulator's fading kernel",
-    **_OPTIONS,
-)
+@_kernel("void(int32[:, ::1], int32[:, ::1], float32[:, ::1], intp, intp)", "the simulator's fading kernel")
 def _superpose(step: np.ndarray, phase: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
     scatterers, symbols = step.shape[1], out.shape[1] // 2
     scale = float32(scatterers**-0.5)
