@@ -49,7 +49,10 @@ def test_every_public_name_is_documented():
 def test_type_checkers_see_every_public_name():
     nodes = ast.walk(ast.parse(Path(tb.__file__).read_text(encoding="utf-8")))
     imported = [
-        name.name for node in nodes if isinstance(node, ast.ImportFrom) and node.level for name in node.names
+        name.name
+        for node in nodes
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("torchbidir")
+        for name in node.names
     ]
     assert sorted(imported) == tb.__all__
 

@@ -4,16 +4,16 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .evaluation.analysis import analytical_sinr, correlation_factors
-    from .evaluation.losses import cross_entropy, soft_ber
-    from .evaluation.metrics import ber
-    from .evaluation.sinr import sinr
-    from .io.presets import preset
-    from .io.receiver_file import load, save
-    from .io.recordings import read_recording
-    from .io.simulation import simulate
-    from .links import Packets, RelayUplink, Uplink
-    from .receivers import (
+    from torchbidir.evaluation.analysis import analytical_sinr, correlation_factors
+    from torchbidir.evaluation.losses import cross_entropy, soft_ber
+    from torchbidir.evaluation.metrics import ber
+    from torchbidir.evaluation.sinr import sinr
+    from torchbidir.io.presets import preset
+    from torchbidir.io.receiver_file import load, save
+    from torchbidir.io.recordings import read_recording
+    from torchbidir.io.simulation import simulate
+    from torchbidir.links import Packets, RelayUplink, Uplink
+    from torchbidir.receivers import (
         BidirectionalCG,
         BidirectionalNLMS,
         BidirectionalRLS,
@@ -31,8 +31,8 @@ if TYPE_CHECKING:
         Switching,
         Weighting,
     )
-    from .receivers.mmse import KnownChannelMMSE
-    from .tuning.run import tune
+    from torchbidir.receivers.mmse import KnownChannelMMSE
+    from torchbidir.tuning.run import tune
 
 __version__ = "0.1.0"
 

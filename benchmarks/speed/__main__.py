@@ -3,8 +3,8 @@ from pathlib import Path
 
 import torch
 
-from . import __doc__ as description
-from . import costs, machine, peers, processes
+from speed import __doc__ as description
+from speed import costs, machine, peers, processes
 
 PARTS = {
     part.__name__: part

@@ -9,8 +9,7 @@ import torch
 
 import torchbidir as tb
 from benchmarks import simulator as direct_sums
-
-from .timing import BATCH, RECEIVERS, SYMBOLS, draw, public_call, race, table
+from speed.timing import BATCH, RECEIVERS, SYMBOLS, draw, public_call, race, table
 
 
 def options(device: str, out: Path) -> str:

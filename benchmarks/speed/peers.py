@@ -7,10 +7,9 @@ import numpy as np
 import padasip
 import torch
 
+from speed import jax_peer, machine
+from speed.timing import BATCH, PILOTS, RECEIVERS, SYMBOLS, Timing, draw, public_call, race, table
 from torchbidir.io.plots import new_figure, save_figure
-
-from . import jax_peer, machine
-from .timing import BATCH, PILOTS, RECEIVERS, SYMBOLS, Timing, draw, public_call, race, table
 
 _SHORT = 16
 PASSES = {False: "forward", True: "with backward"}

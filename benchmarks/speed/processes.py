@@ -17,8 +17,7 @@ from typing import Any
 import torch
 
 import torchbidir as tb
-
-from .timing import PILOTS, RECEIVERS, draw, public_call, table
+from speed.timing import PILOTS, RECEIVERS, draw, public_call, table
 
 
 def _fresh(function: Callable[..., Any], *arguments: Any) -> Any:

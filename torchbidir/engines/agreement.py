@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .plan import HISTORIES
+from torchbidir.engines.plan import HISTORIES
 
 # For outputs and for gradients. In single precision, rounding alone moves those of a long CG by 6e-3.
 TOLERANCES = {torch.complex64: (1e-3, 3e-2), torch.complex128: (1e-8, 1e-8)}

@@ -6,8 +6,8 @@ from importlib.util import find_spec
 import torch
 from torch import Tensor
 
-from .plan import Plan
-from .triton.layout import gap
+from torchbidir.engines.plan import Plan
+from torchbidir.engines.triton.layout import gap
 
 ENGINES = ("auto", "reference", "numba", "triton")
 _HAS_TRITON = find_spec("triton") is not None

@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .operator import recursion
-from .plan import HISTORIES, Plan
+from torchbidir.engines.operator import recursion
+from torchbidir.engines.plan import HISTORIES, Plan
 
 # A matched filter has no hyperparameters, and runs as NLMS with these.
 _AT_REST = {"step_size": 0.0, "power_forgetting": 1.0}

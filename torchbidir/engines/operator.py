@@ -16,7 +16,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .plan import Plan
+from torchbidir.engines.plan import Plan
 
 
 def _launcher(engine: str) -> ModuleType:

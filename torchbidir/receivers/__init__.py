@@ -1,15 +1,15 @@
 """The receivers as `nn.Module`s: hyperparameters, weighting, detection and state."""
 
-from .baselines import ConventionalCG, ConventionalNLMS, ConventionalRLS, MatchedFilter
-from .cg import BidirectionalCG
-from .detection import Predictive
-from .hyperparameters import Hyperparameter
-from .nlms import BidirectionalNLMS
-from .receiver import Receiver
-from .rls import BidirectionalRLS
-from .sources import Controller, Schedule
-from .state import State
-from .weighting import Mixing, Switching, Weighting
+from torchbidir.receivers.baselines import ConventionalCG, ConventionalNLMS, ConventionalRLS, MatchedFilter
+from torchbidir.receivers.cg import BidirectionalCG
+from torchbidir.receivers.detection import Predictive
+from torchbidir.receivers.hyperparameters import Hyperparameter
+from torchbidir.receivers.nlms import BidirectionalNLMS
+from torchbidir.receivers.receiver import Receiver
+from torchbidir.receivers.rls import BidirectionalRLS
+from torchbidir.receivers.sources import Controller, Schedule
+from torchbidir.receivers.state import State
+from torchbidir.receivers.weighting import Mixing, Switching, Weighting
 
 __all__ = [
     "BidirectionalCG",

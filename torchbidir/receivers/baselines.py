@@ -2,17 +2,17 @@
 
 from torch import Tensor
 
-from ..engines.plan import FREE, NLMS, Plan
-from .cg import BidirectionalCG
-from .detection import Predictive
-from .hyperparameters import Value
-from .least_squares import REGULARIZATION
-from .nlms import BidirectionalNLMS
-from .pairs import Pairs
-from .receiver import Receiver
-from .rls import BidirectionalRLS
-from .state import State
-from .step import Values
+from torchbidir.engines.plan import FREE, NLMS, Plan
+from torchbidir.receivers.cg import BidirectionalCG
+from torchbidir.receivers.detection import Predictive
+from torchbidir.receivers.hyperparameters import Value
+from torchbidir.receivers.least_squares import REGULARIZATION
+from torchbidir.receivers.nlms import BidirectionalNLMS
+from torchbidir.receivers.pairs import Pairs
+from torchbidir.receivers.receiver import Receiver
+from torchbidir.receivers.rls import BidirectionalRLS
+from torchbidir.receivers.state import State
+from torchbidir.receivers.step import Values
 
 
 class MatchedFilter(Receiver):

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .hyperparameters import Hyperparameter
-from .sources import Context
-from .step import Values
+from torchbidir.receivers.hyperparameters import Hyperparameter
+from torchbidir.receivers.sources import Context
+from torchbidir.receivers.step import Values
 
 
 def evaluate(

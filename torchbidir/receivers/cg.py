@@ -5,14 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..engines.constants import CONVERGED_EXPONENT
-from ..engines.plan import CG, FREE, UNIT_NORM, Plan
-from .arithmetic import divide, energy, floor, inner, ratio
-from .hyperparameters import Hyperparameter, Value
-from .least_squares import REGULARIZATION, Equations, LeastSquares, times
-from .state import State
-from .step import Values
+from torchbidir import checks
+from torchbidir.engines.constants import CONVERGED_EXPONENT
+from torchbidir.engines.plan import CG, FREE, UNIT_NORM, Plan
+from torchbidir.receivers.arithmetic import divide, energy, floor, inner, ratio
+from torchbidir.receivers.hyperparameters import Hyperparameter, Value
+from torchbidir.receivers.least_squares import REGULARIZATION, Equations, LeastSquares, times
+from torchbidir.receivers.state import State
+from torchbidir.receivers.step import Values
 
 
 class BidirectionalCG(LeastSquares):

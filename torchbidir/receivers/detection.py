@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..engines.constants import RESIDUAL_FORGETTING, SOFT_LIMIT
-from .arithmetic import divide, squared, unit_scale
-from .component import Component
-from .hyperparameters import Hyperparameter, Value
-from .sources import MAX_SYMBOLS_REMEMBERED
-from .state import decide
+from torchbidir import checks
+from torchbidir.engines.constants import RESIDUAL_FORGETTING, SOFT_LIMIT
+from torchbidir.receivers.arithmetic import divide, squared, unit_scale
+from torchbidir.receivers.component import Component
+from torchbidir.receivers.hyperparameters import Hyperparameter, Value
+from torchbidir.receivers.sources import MAX_SYMBOLS_REMEMBERED
+from torchbidir.receivers.state import decide
 
 
 class Predictive(Component):

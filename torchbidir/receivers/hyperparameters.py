@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from .ranges import Range, readable
-from .sources import Context, Source
+from torchbidir.receivers.ranges import Range, readable
+from torchbidir.receivers.sources import Context, Source
 
 Value = float | Sequence[Any] | Tensor | nn.Module
 """A constant, a value per packet, a `Schedule`, a `Controller` or any module that takes a `Context`."""

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..engines.plan import HISTORIES
-from .arithmetic import energy, floor
-from .state import TENSORS, State
+from torchbidir import checks
+from torchbidir.engines.plan import HISTORIES
+from torchbidir.receivers.arithmetic import energy, floor
+from torchbidir.receivers.state import TENSORS, State
 
 
 def inspectable(tensor: Tensor) -> bool:

@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..engines.plan import count_pairs, update_lag
-from .arithmetic import energy, push, unit_scale
-from .hyperparameters import Hyperparameter, Value
-from .pairs import Pairs
-from .receiver import Receiver
-from .state import State
-from .step import Values
+from torchbidir.engines.plan import count_pairs, update_lag
+from torchbidir.receivers.arithmetic import energy, push, unit_scale
+from torchbidir.receivers.hyperparameters import Hyperparameter, Value
+from torchbidir.receivers.pairs import Pairs
+from torchbidir.receivers.receiver import Receiver
+from torchbidir.receivers.state import State
+from torchbidir.receivers.step import Values
 
 REGULARIZATION = 10.0
 

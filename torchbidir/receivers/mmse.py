@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .. import checks
-from . import inputs, mmse_filter
-from .arithmetic import inner, squared, unit_scale
-from .baselines import MatchedFilter
-from .detection import Predictive
-from .state import Output, State, decide
+from torchbidir import checks
+from torchbidir.receivers import inputs, mmse_filter
+from torchbidir.receivers.arithmetic import inner, squared, unit_scale
+from torchbidir.receivers.baselines import MatchedFilter
+from torchbidir.receivers.detection import Predictive
+from torchbidir.receivers.state import Output, State, decide
 
 if TYPE_CHECKING:
-    from ..links import Channel
+    from torchbidir.links import Channel
 
 
 class KnownChannelMMSE(MatchedFilter):

@@ -14,10 +14,10 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .arithmetic import squared
+from torchbidir.receivers.arithmetic import squared
 
 if TYPE_CHECKING:
-    from ..links import Channel
+    from torchbidir.links import Channel
 
 _NOISE_FLOOR = 1e-12  # of the interference: keeps the system solvable when codes repeat and noise vanishes
 

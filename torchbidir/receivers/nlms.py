@@ -5,16 +5,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..engines.constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
-from ..engines.plan import ANCHORED, FREE, NLMS, TRACKED, UNIT_NORM, Plan
-from .arithmetic import energy, inner, ratio, root, unit_scale
-from .hyperparameters import Hyperparameter, Value
-from .pairs import Pairs
-from .receiver import Receiver
-from .state import State
-from .step import Values
-from .weighting import Mixing
+from torchbidir import checks
+from torchbidir.engines.constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
+from torchbidir.engines.plan import ANCHORED, FREE, NLMS, TRACKED, UNIT_NORM, Plan
+from torchbidir.receivers.arithmetic import energy, inner, ratio, root, unit_scale
+from torchbidir.receivers.hyperparameters import Hyperparameter, Value
+from torchbidir.receivers.pairs import Pairs
+from torchbidir.receivers.receiver import Receiver
+from torchbidir.receivers.state import State
+from torchbidir.receivers.step import Values
+from torchbidir.receivers.weighting import Mixing
 
 
 class BidirectionalNLMS(Receiver):

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .arithmetic import energy, floor
-from .inputs import inspectable
+from torchbidir.receivers.arithmetic import energy, floor
+from torchbidir.receivers.inputs import inspectable
 
 
 def first_heard(received: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import checks
+from torchbidir import checks
 
 # sigmoid(±_EDGE) is 0 or 1 to double precision, so the ends of a range have finite raw values.
 _EDGE = 40.0

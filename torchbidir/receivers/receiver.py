@@ -8,16 +8,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..engines import choice, fused, reference
-from ..engines.plan import MIXING, SWITCHING, Plan, count_pairs
-from . import blocks, inputs
-from .detection import Predictive
-from .hyperparameters import Hyperparameter
-from .opening import first_heard, with_opening
-from .state import Output, State, decide
-from .step import Recursion, Values
-from .weighting import Mixing, Switching, Weighting
+from torchbidir import checks
+from torchbidir.engines import choice, fused, reference
+from torchbidir.engines.plan import MIXING, SWITCHING, Plan, count_pairs
+from torchbidir.receivers import blocks, inputs
+from torchbidir.receivers.detection import Predictive
+from torchbidir.receivers.hyperparameters import Hyperparameter
+from torchbidir.receivers.opening import first_heard, with_opening
+from torchbidir.receivers.state import Output, State, decide
+from torchbidir.receivers.step import Recursion, Values
+from torchbidir.receivers.weighting import Mixing, Switching, Weighting
 
 _STEP_METHODS = ("step", "detect", "update", "solve", "weigh", "reference")
 
@@ -133,7 +133,7 @@ class Receiver(Recursion):
     def _choose(self, plan: Plan | str, received: Tensor) -> str:
         engine = choice.choose(self.engine, plan, received)
         if engine == "triton" and self.engine == "auto" and isinstance(plan, Plan):
-            from .trial import passes  # it builds subclasses of this class
+            from torchbidir.receivers.trial import passes  # it builds subclasses of this class
 
             numbers = tuple([index(number) for number in plan])  # torch.compile may have made M symbolic
             return engine if passes(numbers, received.device, received.dtype) else "reference"

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
-from ..engines.constants import WIND_UP
-from ..engines.plan import FREE, RLS, UNIT_NORM, Plan
-from .arithmetic import divide, floor, inner, ratio
-from .least_squares import Equations, LeastSquares, outer, times
-from .state import State
-from .step import Values
+from torchbidir.engines.constants import WIND_UP
+from torchbidir.engines.plan import FREE, RLS, UNIT_NORM, Plan
+from torchbidir.receivers.arithmetic import divide, floor, inner, ratio
+from torchbidir.receivers.least_squares import Equations, LeastSquares, outer, times
+from torchbidir.receivers.state import State
+from torchbidir.receivers.step import Values
 
 
 class BidirectionalRLS(LeastSquares):

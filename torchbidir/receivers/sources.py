@@ -8,10 +8,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from .. import checks
-from .arithmetic import energy, unit_scale
-from .component import Component
-from .ranges import Range, readable
+from torchbidir import checks
+from torchbidir.receivers.arithmetic import energy, unit_scale
+from torchbidir.receivers.component import Component
+from torchbidir.receivers.ranges import Range, readable
 
 MAX_SYMBOLS_REMEMBERED = 100_000
 _STATISTICS = 5

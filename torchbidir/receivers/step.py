@@ -5,14 +5,14 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..engines.plan import count_pairs
-from .arithmetic import energy, floor, inner, push, unit_scale
-from .component import Component
-from .detection import Predictive, compare
-from .pairs import Pairs, form_pairs
-from .state import Output, State, decide
-from .weighting import Weighting
+from torchbidir import checks
+from torchbidir.engines.plan import count_pairs
+from torchbidir.receivers.arithmetic import energy, floor, inner, push, unit_scale
+from torchbidir.receivers.component import Component
+from torchbidir.receivers.detection import Predictive, compare
+from torchbidir.receivers.pairs import Pairs, form_pairs
+from torchbidir.receivers.state import Output, State, decide
+from torchbidir.receivers.weighting import Weighting
 
 Values = dict[str, Tensor]
 

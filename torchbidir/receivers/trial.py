@@ -7,10 +7,10 @@ from typing import Any
 
 import torch
 
-from ..engines.agreement import compare, root_cause
-from ..engines.plan import CG, FREE, MIXING, SWITCHING, TRACKED, UNIT_NORM, Plan
-from . import baselines, cg, detection, nlms, weighting
-from .receiver import Receiver
+from torchbidir.engines.agreement import compare, root_cause
+from torchbidir.engines.plan import CG, FREE, MIXING, SWITCHING, TRACKED, UNIT_NORM, Plan
+from torchbidir.receivers import baselines, cg, detection, nlms, weighting
+from torchbidir.receivers.receiver import Receiver
 
 _verdicts: dict[tuple[Plan, torch.device, torch.dtype], bool] = {}
 _lock = threading.Lock()

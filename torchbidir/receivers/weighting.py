@@ -5,13 +5,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from .. import checks
-from ..engines.constants import GATE_REACH, GATE_SLOPE
-from .arithmetic import push, ratio, root, squared
-from .component import Component
-from .hyperparameters import Hyperparameter, Value
-from .pairs import Pairs
-from .state import State
+from torchbidir import checks
+from torchbidir.engines.constants import GATE_REACH, GATE_SLOPE
+from torchbidir.receivers.arithmetic import push, ratio, root, squared
+from torchbidir.receivers.component import Component
+from torchbidir.receivers.hyperparameters import Hyperparameter, Value
+from torchbidir.receivers.pairs import Pairs
+from torchbidir.receivers.state import State
 
 
 class Weighting(Component):

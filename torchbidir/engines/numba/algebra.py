@@ -3,9 +3,9 @@
 A matrix is its lower triangle, row by row. Its gradient is with respect to those stored numbers.
 """
 
-from .jit import inline, routine
-from .lanes import Lanes, conj, floor, fma, imag, join, overlap, real, sqrt, where
-from .records import Array
+from torchbidir.engines.numba.jit import inline, routine
+from torchbidir.engines.numba.lanes import Lanes, conj, floor, fma, imag, join, overlap, real, sqrt, where
+from torchbidir.engines.numba.records import Array
 
 
 @inline

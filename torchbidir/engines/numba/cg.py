@@ -1,6 +1,6 @@
 """The conjugate-gradient update and its adjoint. R and t are divided by tr S throughout."""
 
-from .algebra import (
+from torchbidir.engines.numba.algebra import (
     add,
     add_form_gradient,
     clear,
@@ -14,10 +14,16 @@ from .algebra import (
     scale,
     triangle,
 )
-from .jit import inline, routine
-from .lanes import Lanes, converged, eps, floor, fma, overlap, where
-from .least_squares import rescale, rescale_adjoint, row_term_adjoint, set_up, set_up_adjoint
-from .records import Array, Record, Table
+from torchbidir.engines.numba.jit import inline, routine
+from torchbidir.engines.numba.lanes import Lanes, converged, eps, floor, fma, overlap, where
+from torchbidir.engines.numba.least_squares import (
+    rescale,
+    rescale_adjoint,
+    row_term_adjoint,
+    set_up,
+    set_up_adjoint,
+)
+from torchbidir.engines.numba.records import Array, Record, Table
 
 
 @routine

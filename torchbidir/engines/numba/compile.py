@@ -9,11 +9,11 @@ from typing import Any
 
 from numba import types
 
-from ...native.caching import compiled
-from ..plan import CG, NLMS, RLS
-from . import cg, nlms, rls, sweep
-from .jit import OPTIONS
-from .records import attach
+from torchbidir.engines.numba import cg, nlms, rls, sweep
+from torchbidir.engines.numba.jit import OPTIONS
+from torchbidir.engines.numba.records import attach
+from torchbidir.engines.plan import CG, NLMS, RLS
+from torchbidir.native.caching import compiled
 
 _RULES = {NLMS: nlms, CG: cg, RLS: rls}
 _LOCK = threading.Lock()

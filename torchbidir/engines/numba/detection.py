@@ -1,10 +1,10 @@
 """From the filter outputs to a decision and a soft value, and back."""
 
-from ..constants import RESIDUAL_FORGETTING, SOFT_LIMIT
-from .algebra import sign
-from .jit import inline
-from .lanes import Lanes, floor, fma, overlap, where
-from .records import Record, Table
+from torchbidir.engines.constants import RESIDUAL_FORGETTING, SOFT_LIMIT
+from torchbidir.engines.numba.algebra import sign
+from torchbidir.engines.numba.jit import inline
+from torchbidir.engines.numba.lanes import Lanes, floor, fma, overlap, where
+from torchbidir.engines.numba.records import Record, Table
 
 
 @inline

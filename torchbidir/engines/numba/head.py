@@ -5,13 +5,13 @@ wanted, so a field of `old` is read before it is written in `new`. `received` po
 d·M earlier. An adjoint turns `grad` from the gradient of `new` into that of `old`.
 """
 
-from ..plan import MIXING, SWITCHING
-from .algebra import add, clear, copy, dot, dot_and_energy, two_dots
-from .detection import detect, detect_adjoint
-from .jit import inline
-from .lanes import Lanes, conj, fma
-from .records import Array, Record, Table
-from .weighting import mix, mix_adjoint, switch, switch_adjoint
+from torchbidir.engines.numba.algebra import add, clear, copy, dot, dot_and_energy, two_dots
+from torchbidir.engines.numba.detection import detect, detect_adjoint
+from torchbidir.engines.numba.jit import inline
+from torchbidir.engines.numba.lanes import Lanes, conj, fma
+from torchbidir.engines.numba.records import Array, Record, Table
+from torchbidir.engines.numba.weighting import mix, mix_adjoint, switch, switch_adjoint
+from torchbidir.engines.plan import MIXING, SWITCHING
 
 
 @inline

@@ -16,7 +16,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, lower_cast, models, register_model, type_callable
 
-from ..constants import CONVERGED_EXPONENT, FLOOR_EXPONENT
+from torchbidir.engines.constants import CONVERGED_EXPONENT, FLOOR_EXPONENT
 
 Lanes = Any
 """A real, complex or boolean value per lane, in annotations."""

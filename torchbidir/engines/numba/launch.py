@@ -7,11 +7,11 @@ from numba import config
 from numba.core.codegen import get_host_cpu_features
 from torch import Tensor
 
-from ...native.pages import prefer_large_pages
-from ...native.threads import share_out
-from ..plan import Plan
-from .compile import kernel
-from .layout import tabulate
+from torchbidir.engines.numba.compile import kernel
+from torchbidir.engines.numba.layout import tabulate
+from torchbidir.engines.plan import Plan
+from torchbidir.native.pages import prefer_large_pages
+from torchbidir.native.threads import share_out
 
 _ALIGNMENT = 128
 

@@ -8,7 +8,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ..plan import CG, HISTORIES, NLMS, RLS, Plan, offsets
+from torchbidir.engines.plan import CG, HISTORIES, NLMS, RLS, Plan, offsets
 
 # A field is one "real" or "complex" number, an array of "reals" or "complexes", or another record.
 RECORDS = {

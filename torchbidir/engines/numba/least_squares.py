@@ -3,11 +3,11 @@
 `factors[k]` is the forgetting factor of k symbols ago, and R = gains[lag]·S + Σ_{d < lag} gains[d]·r_d·r_dᴴ.
 """
 
-from ..plan import UNIT_NORM
-from .algebra import add, clear, combine, dot, real_dot, scale, unit_scale
-from .jit import inline, routine
-from .lanes import Lanes, conj, fma, overlap, where
-from .records import Array, Record, Table
+from torchbidir.engines.numba.algebra import add, clear, combine, dot, real_dot, scale, unit_scale
+from torchbidir.engines.numba.jit import inline, routine
+from torchbidir.engines.numba.lanes import Lanes, conj, fma, overlap, where
+from torchbidir.engines.numba.records import Array, Record, Table
+from torchbidir.engines.plan import UNIT_NORM
 
 
 @inline

@@ -1,11 +1,21 @@
 """The NLMS update and its adjoint. `target` holds g/M, and `rescaled` the factor on the new filter."""
 
-from ..constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
-from ..plan import ANCHORED, MIXING, TRACKED, UNIT_NORM
-from .algebra import add, combine, copy, dot, dot_and_energy, real_dot, reciprocal, scale, unit_scale
-from .jit import inline
-from .lanes import Lanes, conj, fma, overlap, some, sqrt, where
-from .records import Array, Record, Table
+from torchbidir.engines.constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
+from torchbidir.engines.numba.algebra import (
+    add,
+    combine,
+    copy,
+    dot,
+    dot_and_energy,
+    real_dot,
+    reciprocal,
+    scale,
+    unit_scale,
+)
+from torchbidir.engines.numba.jit import inline
+from torchbidir.engines.numba.lanes import Lanes, conj, fma, overlap, some, sqrt, where
+from torchbidir.engines.numba.records import Array, Record, Table
+from torchbidir.engines.plan import ANCHORED, MIXING, TRACKED, UNIT_NORM
 
 
 @inline

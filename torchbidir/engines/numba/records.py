@@ -21,8 +21,8 @@ from numba.extending import (
     register_model,
 )
 
-from .lanes import COMPLEX, REAL, Emitter, LaneType
-from .layout import INTEGERS, RECORDS, SLOTS
+from torchbidir.engines.numba.lanes import COMPLEX, REAL, Emitter, LaneType
+from torchbidir.engines.numba.layout import INTEGERS, RECORDS, SLOTS
 
 Array = Any
 Record = Any

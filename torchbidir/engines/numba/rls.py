@@ -4,8 +4,8 @@ Term d < lag of the Sherman–Morrison formula keeps its vector in `images`, its
 share of Q in `betas`; the update of P keeps its own at d = lag.
 """
 
-from ..constants import WIND_UP
-from .algebra import (
+from torchbidir.engines.constants import WIND_UP
+from torchbidir.engines.numba.algebra import (
     add,
     add_form_gradient,
     dot,
@@ -17,10 +17,16 @@ from .algebra import (
     scale,
     triangle,
 )
-from .jit import inline, routine
-from .lanes import eps, fma, real, where
-from .least_squares import rescale, rescale_adjoint, row_term_adjoint, set_up, set_up_adjoint
-from .records import Array, Record, Table
+from torchbidir.engines.numba.jit import inline, routine
+from torchbidir.engines.numba.lanes import eps, fma, real, where
+from torchbidir.engines.numba.least_squares import (
+    rescale,
+    rescale_adjoint,
+    row_term_adjoint,
+    set_up,
+    set_up_adjoint,
+)
+from torchbidir.engines.numba.records import Array, Record, Table
 
 
 @routine

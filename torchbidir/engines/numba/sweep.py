@@ -5,11 +5,11 @@
 
 from types import ModuleType
 
-from .algebra import clear, copy
-from .head import head, head_adjoint, record, record_adjoint
-from .jit import inline, routine
-from .records import Record, Table, flat
-from .transpose import Rows, gather, prefetch, scatter
+from torchbidir.engines.numba.algebra import clear, copy
+from torchbidir.engines.numba.head import head, head_adjoint, record, record_adjoint
+from torchbidir.engines.numba.jit import inline, routine
+from torchbidir.engines.numba.records import Record, Table, flat
+from torchbidir.engines.numba.transpose import Rows, gather, prefetch, scatter
 
 
 @routine

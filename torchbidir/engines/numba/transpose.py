@@ -11,9 +11,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from .jit import routine
-from .lanes import LaneType
-from .records import Array, ArrayType
+from torchbidir.engines.numba.jit import routine
+from torchbidir.engines.numba.lanes import LaneType
+from torchbidir.engines.numba.records import Array, ArrayType
 
 Rows = tuple[int, int, int]
 

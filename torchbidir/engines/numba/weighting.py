@@ -1,10 +1,10 @@
 """Mixing and switching, with their adjoints. They scale `rho`, which arrives as 1 for a present pair."""
 
-from ..constants import GATE_REACH, GATE_SLOPE
-from .algebra import reciprocal, root, sigmoid_slope, sign
-from .jit import inline, routine
-from .lanes import Lanes, fma, overlap, where
-from .records import Record, Table
+from torchbidir.engines.constants import GATE_REACH, GATE_SLOPE
+from torchbidir.engines.numba.algebra import reciprocal, root, sigmoid_slope, sign
+from torchbidir.engines.numba.jit import inline, routine
+from torchbidir.engines.numba.lanes import Lanes, fma, overlap, where
+from torchbidir.engines.numba.records import Record, Table
 
 
 @inline

@@ -6,7 +6,7 @@ import torch
 import triton
 import triton.language as tl
 
-from ..constants import FLOOR_EXPONENT
+from torchbidir.engines.constants import FLOOR_EXPONENT
 
 SINGLE_FLOOR = tl.constexpr(torch.finfo(torch.float32).tiny ** FLOOR_EXPONENT)
 DOUBLE_FLOOR = tl.constexpr(torch.finfo(torch.float64).tiny ** FLOOR_EXPONENT)

@@ -6,11 +6,21 @@ import torch
 import triton
 import triton.language as tl
 
-from ..constants import CONVERGED_EXPONENT
-from .arithmetic import Complex, divide, floor, minus, overlap, plus, plus_scaled, scaled, zeros_like
-from .hermitian import apply, apply_adjoint
-from .layout import Layout
-from .packet import Axes, Moment, accumulate, load_vector, store_vector
+from torchbidir.engines.constants import CONVERGED_EXPONENT
+from torchbidir.engines.triton.arithmetic import (
+    Complex,
+    divide,
+    floor,
+    minus,
+    overlap,
+    plus,
+    plus_scaled,
+    scaled,
+    zeros_like,
+)
+from torchbidir.engines.triton.hermitian import apply, apply_adjoint
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Axes, Moment, accumulate, load_vector, store_vector
 
 SINGLE_EPS = tl.constexpr(torch.finfo(torch.float32).eps)
 DOUBLE_EPS = tl.constexpr(torch.finfo(torch.float64).eps)

@@ -5,11 +5,22 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .. import constants
-from .arithmetic import Complex, divide, dot, only, pick, plus, plus_scaled, scaled, sign, total
-from .layout import Layout
-from .packet import Axes, Moment, accumulate
-from .symbols import push, symbol_at
+from torchbidir.engines import constants
+from torchbidir.engines.triton.arithmetic import (
+    Complex,
+    divide,
+    dot,
+    only,
+    pick,
+    plus,
+    plus_scaled,
+    scaled,
+    sign,
+    total,
+)
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Axes, Moment, accumulate
+from torchbidir.engines.triton.symbols import push, symbol_at
 
 RESIDUAL_FORGETTING = tl.constexpr(constants.RESIDUAL_FORGETTING)
 SOFT_LIMIT = tl.constexpr(constants.SOFT_LIMIT)

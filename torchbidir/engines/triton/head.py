@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .arithmetic import (
+from torchbidir.engines.triton.arithmetic import (
     Complex,
     across,
     combine,
@@ -19,11 +19,11 @@ from .arithmetic import (
     times,
     zeros_like,
 )
-from .detection import Detection, Detector, detect, detect_adjoint
-from .layout import Layout
-from .packet import Axes, Moment
-from .pairs import Pairs, form_pairs, form_pairs_adjoint
-from .weighting import Weighting, mix, mix_adjoint, switch, switch_adjoint
+from torchbidir.engines.triton.detection import Detection, Detector, detect, detect_adjoint
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Axes, Moment
+from torchbidir.engines.triton.pairs import Pairs, form_pairs, form_pairs_adjoint
+from torchbidir.engines.triton.weighting import Weighting, mix, mix_adjoint, switch, switch_adjoint
 
 
 class Head(NamedTuple):

@@ -3,7 +3,7 @@
 import triton
 import triton.language as tl
 
-from .arithmetic import (
+from torchbidir.engines.triton.arithmetic import (
     Complex,
     across,
     conj_times,
@@ -16,7 +16,7 @@ from .arithmetic import (
     times,
     total,
 )
-from .packet import Axes
+from torchbidir.engines.triton.packet import Axes
 
 
 @triton.jit

@@ -7,11 +7,11 @@ from typing import Any
 import triton
 import triton.language as tl
 
-from .layout import Layout
-from .packet import Packet, clear, make_axes, read, read_adjoint
-from .state import load_state, store_state
-from .step import step, step_adjoint
-from .trace import Trace, record
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Packet, clear, make_axes, read, read_adjoint
+from torchbidir.engines.triton.state import load_state, store_state
+from torchbidir.engines.triton.step import step, step_adjoint
+from torchbidir.engines.triton.trace import Trace, record
 
 
 def kernel(function: Callable[..., None]) -> Any:

@@ -5,10 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..plan import HISTORIES, Plan, offsets
-from . import kernels
-from .cg import TAPED_VECTORS
-from .layout import lay_out
+from torchbidir.engines.plan import HISTORIES, Plan, offsets
+from torchbidir.engines.triton import kernels
+from torchbidir.engines.triton.cg import TAPED_VECTORS
+from torchbidir.engines.triton.layout import lay_out
 
 
 def forward(

@@ -3,7 +3,7 @@
 from functools import cache
 from typing import NamedTuple
 
-from ..plan import ANCHORED, CG, MIXING, NLMS, SWITCHING, TRACKED, UNIT_NORM, Plan, offsets
+from torchbidir.engines.plan import ANCHORED, CG, MIXING, NLMS, SWITCHING, TRACKED, UNIT_NORM, Plan, offsets
 
 MAX_CHIPS = 64
 MAX_TILE = MAX_CHIPS**2

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .arithmetic import (
+from torchbidir.engines.triton.arithmetic import (
     Complex,
     across,
     conj_times,
@@ -24,11 +24,11 @@ from .arithmetic import (
     unit_scale,
     zeros_like,
 )
-from .cg import solve, solve_adjoint
-from .head import Head, HeadGrad
-from .hermitian import apply, matrix_overlap, outer
-from .layout import Layout
-from .packet import Axes, Moment, accumulate, pick_row
+from torchbidir.engines.triton.cg import solve, solve_adjoint
+from torchbidir.engines.triton.head import Head, HeadGrad
+from torchbidir.engines.triton.hermitian import apply, matrix_overlap, outer
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Axes, Moment, accumulate, pick_row
 
 
 class Sums(NamedTuple):

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .. import constants
-from .arithmetic import (
+from torchbidir.engines import constants
+from torchbidir.engines.triton.arithmetic import (
     Complex,
     across,
     combine,
@@ -28,9 +28,9 @@ from .arithmetic import (
     total,
     unit_scale,
 )
-from .head import Head, HeadGrad
-from .layout import Layout
-from .packet import Axes, Moment, accumulate, pick_row
+from torchbidir.engines.triton.head import Head, HeadGrad
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Axes, Moment, accumulate, pick_row
 
 ANCHOR_FORGETTING = tl.constexpr(constants.ANCHOR_FORGETTING)
 RUNAWAY = tl.constexpr(constants.RUNAWAY)

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .arithmetic import Complex, load_complex, pick, store_complex
-from .layout import Layout
+from torchbidir.engines.triton.arithmetic import Complex, load_complex, pick, store_complex
+from torchbidir.engines.triton.layout import Layout
 
 
 class Axes(NamedTuple):

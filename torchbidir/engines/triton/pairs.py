@@ -5,10 +5,10 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .arithmetic import Complex, across, down, only, pick, plus, plus_scaled, scaled
-from .layout import Layout
-from .packet import Axes
-from .symbols import symbol_at
+from torchbidir.engines.triton.arithmetic import Complex, across, down, only, pick, plus, plus_scaled, scaled
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Axes
+from torchbidir.engines.triton.symbols import symbol_at
 
 
 class Pairs(NamedTuple):

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from .arithmetic import Complex, load_complex, store_complex
-from .detection import Detector
-from .hermitian import load_triangle, store_triangle
-from .layout import Layout
-from .least_squares import Sums
-from .packet import Axes, load_vector, store_vector
-from .symbols import load_symbols, symbol_at
-from .weighting import Weighting, ages
+from torchbidir.engines.triton.arithmetic import Complex, load_complex, store_complex
+from torchbidir.engines.triton.detection import Detector
+from torchbidir.engines.triton.hermitian import load_triangle, store_triangle
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.least_squares import Sums
+from torchbidir.engines.triton.packet import Axes, load_vector, store_vector
+from torchbidir.engines.triton.symbols import load_symbols, symbol_at
+from torchbidir.engines.triton.weighting import Weighting, ages
 
 
 class State(NamedTuple):

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import triton
 import triton.language as tl
 
-from . import least_squares, nlms
-from .arithmetic import Complex, plus
-from .head import Head, run_head, run_head_adjoint
-from .layout import Layout
-from .packet import Axes, Moment, Packet, read
-from .state import State, load_state
-from .trace import Trace, recorded_filter_grad, recorded_head_grad
+from torchbidir.engines.triton import least_squares, nlms
+from torchbidir.engines.triton.arithmetic import Complex, plus
+from torchbidir.engines.triton.head import Head, run_head, run_head_adjoint
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Axes, Moment, Packet, read
+from torchbidir.engines.triton.state import State, load_state
+from torchbidir.engines.triton.trace import Trace, recorded_filter_grad, recorded_head_grad
 
 
 class Step(NamedTuple):

@@ -3,8 +3,8 @@
 import triton
 import triton.language as tl
 
-from .layout import Layout
-from .packet import Axes
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Axes
 
 
 @triton.jit

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .arithmetic import Complex, load_complex, store_complex
-from .head import Head, TraceGrad
-from .packet import Axes
+from torchbidir.engines.triton.arithmetic import Complex, load_complex, store_complex
+from torchbidir.engines.triton.head import Head, TraceGrad
+from torchbidir.engines.triton.packet import Axes
 
 
 class Trace(NamedTuple):

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import triton
 import triton.language as tl
 
-from .. import constants
-from .arithmetic import Complex, divide, dot, pick_real, ratio, root, scaled, sign
-from .layout import Layout
-from .packet import Moment, accumulate
-from .pairs import Pairs
+from torchbidir.engines import constants
+from torchbidir.engines.triton.arithmetic import Complex, divide, dot, pick_real, ratio, root, scaled, sign
+from torchbidir.engines.triton.layout import Layout
+from torchbidir.engines.triton.packet import Moment, accumulate
+from torchbidir.engines.triton.pairs import Pairs
 
 GATE_SLOPE = tl.constexpr(constants.GATE_SLOPE)
 GATE_REACH = tl.constexpr(constants.GATE_REACH)
