@@ -17,10 +17,6 @@ from unittest import mock
 import torch
 import triton
 from torch.utils._python_dispatch import TorchDispatchMode
-from triton.backends.compiler import GPUTarget
-
-import torchbidir as tb
-from torchbidir.engines import operator
 from torchbidir.engines.plan import (
     ANCHORED,
     CG,
@@ -32,6 +28,10 @@ from torchbidir.engines.plan import (
     UNIT_NORM,
     Plan,
 )
+from triton.backends.compiler import GPUTarget
+
+import torchbidir as tb
+from torchbidir.engines import operator
 
 _NLMS, _CG = Plan(NLMS, 16, 3, ANCHORED), Plan(CG, 16, 3, UNIT_NORM, iterations=5)
 _MOST = {"instants": 8, "symmetric": 1, "weighting": SWITCHING, "window": 8, "order": 16}

@@ -8,8 +8,8 @@ from torch.utils._pytree import tree_leaves
 import torchbidir as tb
 from tests.engines.agreement import OPTIONS
 from torchbidir.engines import fused
-from torchbidir.engines.plan import HISTORIES
 from torchbidir.evaluation.reception import link_for, receive
+from torchbidir.receivers.inputs import HISTORIES
 
 META = torch.device("meta")
 aten = torch.ops.aten

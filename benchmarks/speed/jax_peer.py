@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from torchbidir.engines.constants import CONVERGED_EXPONENT, RESIDUAL_FORGETTING, SURGE
+from torchbidir.receivers.constants import CONVERGED_EXPONENT, RESIDUAL_FORGETTING, SURGE
 from torchbidir.receivers.least_squares import REGULARIZATION
 
 PAIRS = ((0, 1), (0, 2), (1, 2))

@@ -7,11 +7,11 @@ from pathlib import Path
 import numba
 import numpy as np
 import torch
-
-from speed.timing import draw, race
 from torchbidir.engines.numba.lanes import fma
 from torchbidir.engines.numba.launch import vector_bytes
 from torchbidir.engines.numba.records import attach
+
+from speed.timing import draw, race
 
 _WIDTH, _STEPS, _CHAINS = vector_bytes() // 4, 2_000_000, 10
 

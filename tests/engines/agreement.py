@@ -3,7 +3,7 @@
 import torch
 
 import torchbidir as tb
-from torchbidir.engines.plan import HISTORIES
+from torchbidir.receivers.inputs import HISTORIES
 
 
 def ramp(low, high):

@@ -8,7 +8,7 @@ import torch
 pytest.importorskip("triton")
 
 from benchmarks.registers import PLANS, compile_kernels
-from torchbidir.engines.constants import RESIDUAL_FORGETTING
+from torchbidir.receivers.constants import RESIDUAL_FORGETTING
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def main(argv: list[str]) -> int:
     import torch
 
     from torchbidir import checks
-    from torchbidir.engines.choice import ENGINES
+    from torchbidir.receivers.sequence import ENGINES
 
     device, dtype = pick_device(options.device), torch.complex128 if options.double else torch.complex64
     link = tb.Uplink(chips=checks.integer("--chips", options.chips, 1, 1024))

@@ -8,13 +8,13 @@ from functools import cached_property
 
 import numpy as np
 
-from torchbidir.engines.plan import count_pairs
 from torchbidir.evaluation.analysis import analytical_sinr, correlation_factors
 from torchbidir.links import RelayUplink, Uplink
 from torchbidir.paper.bench import Bench, Trace
 from torchbidir.paper.contenders import MATCHED, MMSE, STEP_SIZE, contenders
 from torchbidir.paper.operations import multiplications
 from torchbidir.receivers import Receiver
+from torchbidir.receivers.pairs import count_pairs
 
 UPLINK = Uplink(users=8, chips=16, snr_db=20, fading_rate=0.01)
 RELAY = RelayUplink(users=8, chips=16, snr_db=20, fading_rate=0.01, relays=2)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchbidir.engines.constants import FLOOR_EXPONENT
+from torchbidir.receivers.constants import FLOOR_EXPONENT
 
 
 def floor(like: Tensor) -> float:

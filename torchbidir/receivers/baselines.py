@@ -2,7 +2,6 @@
 
 from torch import Tensor
 
-from torchbidir.engines.plan import FREE, NLMS, Plan
 from torchbidir.receivers.cg import BidirectionalCG
 from torchbidir.receivers.detection import Predictive
 from torchbidir.receivers.hyperparameters import Value
@@ -38,9 +37,6 @@ class MatchedFilter(Receiver):
 
     def update(self, state: State, pairs: Pairs, weights: Tensor, values: Values) -> State:
         return state
-
-    def _kernel(self, chips: int, tracked: bool) -> Plan:
-        return Plan(NLMS, chips, self.instants, FREE)
 
 
 class ConventionalNLMS(BidirectionalNLMS):

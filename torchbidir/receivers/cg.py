@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.engines.constants import CONVERGED_EXPONENT
-from torchbidir.engines.plan import CG, FREE, UNIT_NORM, Plan
+from torchbidir.engines import hermitian
 from torchbidir.receivers.arithmetic import divide, energy, floor, inner, ratio
+from torchbidir.receivers.constants import CONVERGED_EXPONENT
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
-from torchbidir.receivers.least_squares import REGULARIZATION, Equations, LeastSquares, times
+from torchbidir.receivers.least_squares import REGULARIZATION, Equations, LeastSquares
 from torchbidir.receivers.state import State
 from torchbidir.receivers.step import Values
 
@@ -73,7 +73,9 @@ class BidirectionalCG(LeastSquares):
 
         def product(vector: Tensor) -> Tensor:
             along_rows = gains * inner(equations.rows, vector[:, None])
-            return gain * times(state.correlation, vector) + (along_rows[..., None] * equations.rows).sum(1)
+            return gain * hermitian.times(state.correlation, vector) + (
+                along_rows[..., None] * equations.rows
+            ).sum(1)
 
         eps = torch.finfo(target.dtype).eps
         converged = eps**CONVERGED_EXPONENT * energy(target)
@@ -94,9 +96,3 @@ class BidirectionalCG(LeastSquares):
                     beta = beta * values["direction_factors"][:, j]
                 direction = residual + beta[:, None] * direction
         return w
-
-    def _kernel(self, chips: int, tracked: bool) -> Plan:
-        constraint = UNIT_NORM if self.differential else FREE
-        return Plan(
-            CG, chips, self.instants, constraint, iterations=self.iterations, unfolded=int(self.unfolded)
-        )

@@ -7,9 +7,6 @@ from typing import Any, ClassVar, Self
 import torch
 from torch import Tensor, nn
 
-# Overriding these leaves the recursion as it is, so a fused kernel still computes the right thing.
-_OUTSIDE_THE_STEP = ("__init__", "forward", "init", "start", "values", "settings", "setting", "extra_repr")
-
 
 class Component(nn.Module):
     """A module that keeps each constructor argument as an attribute of the same name.
@@ -20,21 +17,11 @@ class Component(nn.Module):
     registry: ClassVar[dict[str, type["Component"]]] = {}
     """Every subclass defined in this process, by name: the only classes that a file may name."""
 
-    customized: ClassVar[bool] = False
-    """Whether a class outside this package has replaced part of the step."""
-
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         taken = Component.registry.get(cls.__name__)
         if taken is None or not _is_ours(taken):
             Component.registry[cls.__name__] = cls
-        ours = {name for base in cls.__mro__ if _is_ours(base) for name in vars(base)}
-        cls.customized = any(
-            name in ours and name not in _OUTSIDE_THE_STEP and not name.startswith("__")
-            for base in cls.__mro__[: cls.__mro__.index(Component)]
-            if not _is_ours(base)
-            for name in vars(base).keys() - {"customized"}
-        )
 
     def settings(self) -> dict[str, Any]:
         """The constructor's arguments with today's values, so that `type(c)(**c.settings())` rebuilds c."""

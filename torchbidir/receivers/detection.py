@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.engines.constants import RESIDUAL_FORGETTING, SOFT_LIMIT
 from torchbidir.receivers.arithmetic import divide, squared, unit_scale
 from torchbidir.receivers.component import Component
+from torchbidir.receivers.constants import RESIDUAL_FORGETTING, SOFT_LIMIT
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
 from torchbidir.receivers.sources import MAX_SYMBOLS_REMEMBERED
 from torchbidir.receivers.state import decide

@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.engines.plan import HISTORIES
 from torchbidir.receivers.arithmetic import energy, floor
 from torchbidir.receivers.state import TENSORS, State
+
+HISTORIES = ("outputs", "symbols", "weights", "errors", "filter")
 
 
 def inspectable(tensor: Tensor) -> bool:

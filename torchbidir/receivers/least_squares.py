@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbidir.engines.plan import count_pairs, update_lag
+from torchbidir.engines import hermitian
 from torchbidir.receivers.arithmetic import energy, push, unit_scale
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
-from torchbidir.receivers.pairs import Pairs
+from torchbidir.receivers.pairs import Pairs, count_pairs
 from torchbidir.receivers.receiver import Receiver
 from torchbidir.receivers.state import State
 from torchbidir.receivers.step import Values
@@ -98,15 +98,9 @@ class LeastSquares(Receiver):
 
     def _absorb(self, matrix: Tensor, row: Tensor, decay: Tensor) -> Tensor:
         """The stored matrix after S ← decay·S + row·rowᴴ."""
-        return decay[:, None, None] * matrix + outer(row)
+        return hermitian.updated(matrix, decay, (torch.ones_like(decay), row))
 
 
-def outer(vector: Tensor) -> Tensor:
-    """v·vᴴ, Hermitian to the last bit, which a complex product with fused rounding is not."""
-    product = vector[:, :, None] * vector.conj()[:, None]
-    return (product + product.mH) / 2
-
-
-def times(matrix: Tensor, vector: Tensor) -> Tensor:
-    """[B, M, M] times [B, M]."""
-    return (matrix @ vector[..., None])[..., 0]
+def update_lag(instants: int, symmetric: bool) -> int:
+    """The oldest instant whose row enters the update: the last is only ever a pair's far end."""
+    return instants - 1 if symmetric else max(instants - 2, 0)

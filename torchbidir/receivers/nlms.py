@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.engines.constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
-from torchbidir.engines.plan import ANCHORED, FREE, NLMS, TRACKED, UNIT_NORM, Plan
 from torchbidir.receivers.arithmetic import energy, inner, ratio, root, unit_scale
+from torchbidir.receivers.constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
 from torchbidir.receivers.pairs import Pairs
 from torchbidir.receivers.receiver import Receiver
 from torchbidir.receivers.state import State
 from torchbidir.receivers.step import Values
 from torchbidir.receivers.weighting import Mixing
+
+FREE, ANCHORED, TRACKED, UNIT_NORM = range(4)
 
 
 class BidirectionalNLMS(Receiver):
@@ -88,9 +89,6 @@ class BidirectionalNLMS(Receiver):
         if not self.differential:
             return FREE
         return UNIT_NORM if self.constraint == "power" else TRACKED if tracked else ANCHORED
-
-    def _kernel(self, chips: int, tracked: bool) -> Plan:
-        return Plan(NLMS, chips, self.instants, self._constraint(tracked))
 
 
 def _along(anchor: Tensor, vector: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """The pairs of instants at one symbol: what a weighting and an update rule work from."""
 
 from dataclasses import dataclass
+from itertools import combinations
 
 import torch
 from torch import Tensor
@@ -47,19 +48,25 @@ class Pairs:
         return (coefficients[..., None] * self.received).sum(1)
 
 
-def form_pairs(
-    received: Tensor, outputs: Tensor, symbols: Tensor, energy: Tensor, ends: Tensor, symmetric: bool
-) -> Pairs:
-    """Pair up `outputs` and `symbols` [B, D]. `ends` [2, P] holds each pair's d and l."""
+def count_pairs(instants: int) -> int:
+    """P = D(D − 1)/2. A conventional receiver has one error, and so counts as one pair."""
+    return max(instants * (instants - 1) // 2, 1)
+
+
+def form_pairs(received: Tensor, outputs: Tensor, symbols: Tensor, energy: Tensor, symmetric: bool) -> Pairs:
+    """Pair up `outputs` and `symbols` [B, D]."""
     instants = outputs.shape[1]
-    near, far = outputs[:, ends[0]], outputs[:, ends[1]]
-    near_symbol, far_symbol = symbols[:, ends[0]], symbols[:, ends[1]]
+    # Python's numbers, unlike a buffer's, are constants to a kernel and need no copy to a GPU.
+    ends = list(zip(*combinations(range(instants), 2), strict=True)) or [(0,), (0,)]
+    near, far = (_pick(outputs, end) for end in ends)
+    near_symbol, far_symbol = (_pick(symbols, end) for end in ends)
     if instants == 1:
         far, far_symbol = torch.ones_like(far), torch.ones_like(far_symbol)
     turn = near_symbol * far_symbol.conj()
     present = turn != 0
 
-    shares, far_shares = (ends[..., None] == torch.arange(instants, device=ends.device)).to(energy.dtype)
+    identity = torch.eye(instants, dtype=energy.dtype, device=energy.device)[None]
+    shares, far_shares = (_pick(identity, end)[0] for end in ends)
     targets = shares * (turn * far)[..., None]
     if symmetric:
         targets = (targets + far_shares * (turn.conj() * near)[..., None]) / 2
@@ -67,3 +74,8 @@ def form_pairs(
     errors = present * (near_symbol * far - far_symbol * near)
     heard = symbols[:, 0] != 0
     return Pairs(received, outputs, symbols, energy, heard, present, near, far, turn, errors, shares, targets)
+
+
+def _pick(tensor: Tensor, instants: tuple[int, ...]) -> Tensor:
+    columns = tensor.unbind(1)
+    return torch.stack([columns[d] for d in instants], 1)

@@ -2,24 +2,19 @@
 
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
-from operator import index
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.engines import choice, fused, reference
-from torchbidir.engines.plan import MIXING, SWITCHING, Plan, count_pairs
-from torchbidir.receivers import blocks, inputs
+from torchbidir.receivers import blocks, inputs, sequence
 from torchbidir.receivers.detection import Predictive
 from torchbidir.receivers.hyperparameters import Hyperparameter
 from torchbidir.receivers.opening import first_heard, with_opening
 from torchbidir.receivers.state import Output, State, decide
 from torchbidir.receivers.step import Recursion, Values
-from torchbidir.receivers.weighting import Mixing, Switching, Weighting
-
-_STEP_METHODS = ("step", "detect", "update", "solve", "weigh", "reference")
+from torchbidir.receivers.weighting import Weighting
 
 
 class Receiver(Recursion):
@@ -54,7 +49,7 @@ class Receiver(Recursion):
         engine: str = "auto",
     ) -> None:
         super().__init__(instants, weighting, symmetric, detector, modulation)
-        self.engine = checks.choice("engine", engine, choice.ENGINES)
+        self.engine = checks.choice("engine", engine, sequence.ENGINES)
 
     def forward(
         self,
@@ -128,37 +123,7 @@ class Receiver(Recursion):
 
     def engine_for(self, received: Tensor) -> str:
         """The engine that a call on `received` takes: "reference", "numba" or "triton"."""
-        return self._choose(self._plan(inputs.checked_received(received), False), received)
-
-    def _choose(self, plan: Plan | str, received: Tensor) -> str:
-        engine = choice.choose(self.engine, plan, received)
-        if engine == "triton" and self.engine == "auto" and isinstance(plan, Plan):
-            from torchbidir.receivers.trial import passes  # it builds subclasses of this class
-
-            numbers = tuple([index(number) for number in plan])  # torch.compile may have made M symbolic
-            return engine if passes(numbers, received.device, received.dtype) else "reference"
-        return engine
-
-    def _kernel(self, chips: int, tracked: bool) -> Plan | None:
-        """The fused kernels' plan for this update rule, if they have one."""
-        return None
-
-    def _plan(self, received: Tensor, tracked: bool) -> Plan | str:
-        """The whole plan, or why the fused kernels do not compute this receiver."""
-        for part in (self, self.weighting, self.detector):
-            if part is not None and (part.customized or any(name in part.__dict__ for name in _STEP_METHODS)):
-                return f"{type(part).__name__} has a step of its own"
-        plan = self._kernel(received.shape[2], tracked)
-        if plan is None or not isinstance(self.weighting, Mixing | Switching | None):
-            return "it has no kernel for this rule and weighting"
-        if self.modulation == "dqpsk":
-            return "it has no kernel for DQPSK"
-        if isinstance(self.weighting, Switching):
-            plan = plan._replace(weighting=SWITCHING, window=self.weighting.window)
-        elif self.weighting is not None and count_pairs(self.instants) > 1:
-            plan = plan._replace(weighting=MIXING)
-        order = 0 if self.detector is None else self.detector.order
-        return plan._replace(symmetric=int(self.symmetric), order=order)
+        return sequence.engine_for(self, inputs.checked_received(received))
 
     def _readers(self) -> list[tuple[int, int]]:
         """The interval and memory of each part that reads the receiver's outputs."""
@@ -190,19 +155,13 @@ class Receiver(Recursion):
     def _run(
         self, state: State, received: Tensor, pilots: Tensor, record: tuple[str, ...]
     ) -> tuple[dict[str, Tensor], State]:
-        plan = self._plan(received, state.tracked)
-        engine = self._choose(plan, received)
         lengths = blocks.block_lengths(
             state.position, received.shape[1], [interval for interval, _ in self._readers()]
         )
         traces = []
         for block in received.split(lengths, 1) if len(lengths) > 1 else (received,):
             known, pilots = pilots[:, : block.shape[1]], pilots[:, block.shape[1] :]
-            call = (state, block, known, self.values(state, block), record)
-            if engine == "reference" or isinstance(plan, str):
-                trace, state = reference.run(self.step, *call)
-            else:
-                trace, state = fused.run(engine, plan, *call)
+            trace, state = sequence.run(self, state, block, known, self.values(state, block), record)
             traces.append(trace)
         if len(traces) == 1:
             return traces[0], state
@@ -214,9 +173,7 @@ class Receiver(Recursion):
         """No packets or no symbols: one step on silence tells the shapes and types of the results."""
         batch, length, chips = received.shape
         silence = received.new_zeros(batch, 1, chips)
-        trace, _ = reference.run(
-            self.step, state, silence, silence[:, :0, 0], self.values(state, silence), record
-        )
+        trace = sequence.run_empty(self, state, silence, self.values(state, silence), record)
         empty = {name: rows.expand(batch, length, *rows.shape[2:]) for name, rows in trace.items()}
         return empty, state.replace(position=state.position + length)
 

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchbidir.engines.constants import WIND_UP
-from torchbidir.engines.plan import FREE, RLS, UNIT_NORM, Plan
+from torchbidir.engines import hermitian
 from torchbidir.receivers.arithmetic import divide, floor, inner, ratio
-from torchbidir.receivers.least_squares import Equations, LeastSquares, outer, times
+from torchbidir.receivers.constants import WIND_UP
+from torchbidir.receivers.least_squares import Equations, LeastSquares
 from torchbidir.receivers.state import State
 from torchbidir.receivers.step import Values
 
@@ -35,7 +35,7 @@ class BidirectionalRLS(LeastSquares):
 
         def divided(vector: Tensor) -> Tensor:
             """`vector` times the inverse of S plus the rank-one terms so far."""
-            result = times(state.correlation, vector)
+            result = hermitian.times(state.correlation, vector)
             for row, correction in terms:
                 result = result - inner(row, result)[:, None] * correction
             return result
@@ -51,16 +51,12 @@ class BidirectionalRLS(LeastSquares):
 
     def _decays(self, state: State, decays: Tensor) -> Tensor:
         # Forgetting inflates S⁻¹ without bound along directions that the input does not excite.
-        diagonal = state.correlation.diagonal(dim1=1, dim2=2).real
+        diagonal = hermitian.diagonal(state.correlation)
         limit = WIND_UP * diagonal.shape[1] / torch.finfo(diagonal.dtype).eps
         return torch.where((diagonal.abs().sum(1) * state.power > limit)[:, None], 1, decays)
 
     def _absorb(self, matrix: Tensor, row: Tensor, decay: Tensor) -> Tensor:
-        image = times(matrix, row)
+        image = hermitian.times(matrix, row)
         size = inner(row, image).real
-        return (matrix - divide(size > 0, 1, decay + size)[:, None, None] * outer(image)) / decay[
-            :, None, None
-        ]
-
-    def _kernel(self, chips: int, tracked: bool) -> Plan:
-        return Plan(RLS, chips, self.instants, UNIT_NORM if self.differential else FREE)
+        growth = torch.div(1, decay)
+        return hermitian.updated(matrix, growth, (-growth * divide(size > 0, 1, decay + size), image))

@@ -6,11 +6,10 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.engines.plan import count_pairs
 from torchbidir.receivers.arithmetic import energy, floor, inner, push, unit_scale
 from torchbidir.receivers.component import Component
 from torchbidir.receivers.detection import Predictive, compare
-from torchbidir.receivers.pairs import Pairs, form_pairs
+from torchbidir.receivers.pairs import Pairs, count_pairs, form_pairs
 from torchbidir.receivers.state import Output, State, decide
 from torchbidir.receivers.weighting import Weighting
 
@@ -85,19 +84,19 @@ class Recursion(Component):
         return self.weighting.start(state, count_pairs(self.instants), _of("weighting", values))
 
     def step(self, state: State, received: Tensor, pilot: Tensor | None, values: Values) -> Output:
-        """Take one symbol: its chips [B, M], its pilot [B] or None, and each hyperparameter [B or 1]."""
+        """Take one symbol: its chips [B, M], its pilot [B] (0 or None for none), and each value [B or 1]."""
         rows = push(received, state.window.flip(1))
         outputs = inner(state.filter[:, None], rows)
         level = energy(received)
         heard = ~(level <= floor(level))
 
         soft, symbol, state = self.detect(state, outputs, heard, values)
-        symbols = push(heard * (symbol if pilot is None else pilot), state.symbols.detach())
+        if pilot is not None:
+            symbol = torch.where(pilot != 0, pilot, symbol)
+        symbols = push(heard * symbol, state.symbols.detach())
 
         span = slice(self.instants)
-        pairs = form_pairs(
-            rows[:, span], outputs[:, span], symbols[:, span], level, self.ends, self.symmetric
-        )
+        pairs = form_pairs(rows[:, span], outputs[:, span], symbols[:, span], level, self.symmetric)
         weights = pairs.present.to(level.dtype)
         if self.weighting is not None:
             chosen, state = self.weighting.weigh(state, pairs, _of("weighting", values))

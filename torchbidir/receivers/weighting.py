@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.engines.constants import GATE_REACH, GATE_SLOPE
 from torchbidir.receivers.arithmetic import push, ratio, root, squared
 from torchbidir.receivers.component import Component
+from torchbidir.receivers.constants import GATE_REACH, GATE_SLOPE
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
 from torchbidir.receivers.pairs import Pairs
 from torchbidir.receivers.state import State

@@ -1,4 +1,4 @@
-"""The fixed numbers of the recursion, shared by its definition and by every kernel."""
+"""The fixed numbers of the recursion."""
 
 RESIDUAL_FORGETTING = 0.98
 """Forgetting factor of the running noise estimate that scales the soft output."""
