@@ -11,7 +11,11 @@ import pytest
 import torchbidir as tb
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+
+
+def title(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 def examples(page):
@@ -19,9 +23,7 @@ def examples(page):
 
 
 # The page on Sionna has tests of its own, which skip without it.
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if examples(p) and p.stem != "sionna"], ids=lambda page: page.name
-)
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p) and p.stem != "sionna"], ids=title)
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": page.stem}
@@ -29,7 +31,7 @@ def test_examples_run(page, tmp_path, monkeypatch):
         exec(compile(example, page.name, "exec"), names)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=title)
 def test_links_lead_somewhere(page):
     prose = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
     for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", prose):
