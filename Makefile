@@ -4,13 +4,13 @@ INSTALL := $(BIN)/pip install --quiet --no-compile --constraint constraints.txt
 # Python compiles modules as they are first used, and must be allowed to keep the result.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: tune test benchmark
+.PHONY: tune test benchmark resolve
 
 # Options go in ARGS, as in: make tune ARGS="--config train/cg-mixing.yaml"
 tune: .venv/has-package
 	$(BIN)/torchbidir tune $(ARGS)
 
-test: .venv/has-test
+test: .venv/has-test .venv/tried-gpu .venv/tried-sionna
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -19,7 +19,14 @@ test: .venv/has-test
 benchmark: .venv/has-benchmarks
 	$(BIN)/python -m benchmarks.speed $(ARGS)
 
+# Resolves the installs for other platforms from their metadata, and installs none of them.
+resolve: | $(BIN)/pip
+	$(INSTALL) uv
+	$(BIN)/python .ci/resolve.py
+
 $(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || \
+	{ echo "This needs Python 3.11 or later; name one, as in: make test PYTHON=python3.12"; exit 1; }
 	$(PYTHON) -m venv .venv
 
 .venv/has-package: pyproject.toml constraints.txt | $(BIN)/pip
@@ -31,3 +38,8 @@ $(BIN)/pip:
 	@echo "Installing into .venv with the extra '$*'; the first time takes a few minutes."
 	$(INSTALL) --editable '.[$*]'
 	touch $@ .venv/has-package
+
+# Not every machine can have Triton or Sionna. A failure leaves no stamp, so the next run tries again.
+.venv/tried-%: .venv/has-test
+	@$(MAKE) --no-print-directory .venv/has-$* && touch $@ || \
+	echo "The extra '$*' cannot be installed here, so its tests will skip."
