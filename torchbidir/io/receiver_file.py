@@ -1,5 +1,8 @@
 """Receivers as readable, versioned JSON."""
 
+import copy
+import json
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +14,8 @@ from torchbidir import checks
 from torchbidir.io.atomic import PathLike
 from torchbidir.io.descriptions import build, describe, find_kind
 from torchbidir.io.settings import check_keys, check_version, naming, read_settings, write_json
-from torchbidir.receivers.component import Component
+from torchbidir.receivers.component import Component, rebuilding
+from torchbidir.receivers.copying import plain_attributes
 from torchbidir.receivers.hyperparameters import Hyperparameter
 from torchbidir.receivers.sources import Source
 
@@ -23,6 +27,7 @@ def save(receiver: nn.Module, path: PathLike, *, notes: Mapping[str, Any] | None
     """Write a receiver's settings, in natural units, and which of them are frozen. The write is atomic.
 
     Your own subclass of a receiver or weighting saves too, with any parameters and buffers that it adds.
+    A warning names any attribute that `load` would not bring back.
 
     Args:
         receiver: The receiver.
@@ -45,7 +50,12 @@ def save(receiver: nn.Module, path: PathLike, *, notes: Mapping[str, Any] | None
         kind = type(part)
         if isinstance(part, Component) and kind.__module__ != find_kind(kind.__name__).__module__:
             raise ValueError(f"two classes are called {kind.__name__}; rename yours to save it")
-    if not all(tensor.isfinite().all() for tensor in receiver.state_dict().values()):
+    tensors = receiver.state_dict().values()
+    if not all(isinstance(tensor, Tensor) and not tensor.is_meta for tensor in tensors):
+        raise ValueError(
+            f"the receiver's state_dict holds more than numbers, or none, so {path} was not written"
+        )
+    if not all(tensor.isfinite().all() for tensor in tensors):
         raise ValueError(f"the receiver holds NaN or infinity, so {path} was not written")
     content = {
         "format": FORMAT,
@@ -56,10 +66,12 @@ def save(receiver: nn.Module, path: PathLike, *, notes: Mapping[str, Any] | None
         "notes": describe(notes),
     }
     write_json(path, {key: value for key, value in content.items() if value})
+    if shortfall := _shortfall(receiver, content["receiver"]):
+        warnings.warn(f"{path} was written, but {shortfall}", stacklevel=2)
 
 
 def load(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None) -> Any:
-    """Return the receiver that `save` wrote, on the CPU. The file cannot import or run anything.
+    """Return the receiver that `save` wrote, on the default device. The file cannot import or run anything.
 
     Args:
         path: The file. A class of your own that it names must have been defined in this process.
@@ -79,7 +91,7 @@ def load(path: PathLike, *, modules: Mapping[str, nn.Module] | None = None) -> A
         receiver = build(content["receiver"], modules)
         if not isinstance(receiver, Component):
             raise ValueError('receiver must have the key \'kind\', such as "kind": "BidirectionalNLMS"')
-        _fill(own_tensors(receiver), content.get("tensors", {}))
+        _fill(receiver, content.get("tensors", {}))
         _freeze(receiver, content.get("frozen", []))
     return receiver
 
@@ -95,26 +107,74 @@ def own_tensors(receiver: nn.Module) -> dict[str, Tensor]:
 
 def _is_described(part: nn.Module, name: str) -> bool:
     """Tell whether the settings of `part` lead to the tensor of that dotted name."""
+    owner, _, last = name.rpartition(".")
+    if isinstance(holder := part.get_submodule(owner), Source) and last == holder.timing_buffer:
+        return True
     first, _, rest = name.partition(".")
-    is_setting = isinstance(part, Component) and first in part.settings()
-    if not (is_setting or isinstance(part, Hyperparameter) or (isinstance(part, Source) and name == "raw")):
+    if not (isinstance(part, Hyperparameter) or (isinstance(part, Component) and part._is_described(first))):
         return False
     return not rest or _is_described(getattr(part, first), rest)
 
 
-def _fill(tensors: dict[str, Tensor], saved: Any) -> None:
-    check_keys("tensors", saved, tensors, required=tensors)
-    for name, tensor in tensors.items():
+def _fill(receiver: nn.Module, saved: Any) -> None:
+    tensors, whole = own_tensors(receiver), receiver.state_dict()
+    # Whether a raw number has an overshoot beside it is for the file to say.
+    optional = {
+        f"{name.removesuffix('raw')}overshoot": torch.zeros_like(tensor, dtype=torch.int8)
+        for name, tensor in tensors.items()
+        if name.endswith(".raw")
+    }
+    check_keys("tensors", saved, tensors | optional, required=[n for n in tensors if n not in optional])
+    loaded = {}
+    for name, tensor in (tensors | optional).items():
+        if name not in saved:
+            continue
+        is_flags = tensor.dtype == torch.bool
         values = (
-            checks.real_numbers(name, saved[name])
-            if tensor.dtype != torch.bool
-            else torch.tensor(saved[name])
+            torch.tensor(saved[name], device="cpu") if is_flags else checks.real_numbers(name, saved[name])
         )
         if values.shape != tensor.shape:
             raise ValueError(
                 f"{name} has shape {list(values.shape)}, but the module needs {list(tensor.shape)}"
             )
-        tensor.copy_(values)
+        loaded[name] = torch.view_as_complex(values) if whole.get(name, tensor).is_complex() else values
+    receiver.load_state_dict(loaded, strict=False)
+
+
+def _shortfall(receiver: Component, description: Any) -> str:
+    """Word how the receiver that `description` builds differs from `receiver`, tensors apart."""
+    try:
+        with rebuilding(receiver):
+            modules = copy.deepcopy(_own_modules(receiver))
+            twin = build(json.loads(json.dumps(description)), modules)
+    except (TypeError, ValueError) as error:
+        return f"it will not load: {type(receiver).__name__} cannot be built from its settings ({error})"
+    loaded = describe(plain_attributes(twin))
+    dropped = [
+        f"{name}={value!r:.40}"
+        for name, value in describe(plain_attributes(receiver)).items()
+        if name.rpartition(".")[2] != "training" and loaded.get(name) != value
+    ]
+    added = own_tensors(receiver).keys() - own_tensors(twin).keys()
+    dropped += sorted(name for name in added if not name.endswith(".overshoot"))
+    if not dropped:
+        return ""
+    return (
+        f"tb.load will not bring back {', '.join(dropped)}. Make each an argument of the constructor, "
+        "kept unchanged as an attribute of the same name"
+    )
+
+
+def _own_modules(value: Any, place: str = "") -> dict[str, nn.Module]:
+    """The plain modules among the settings, by dotted name, as `load` takes them."""
+    if isinstance(value, Component):
+        value = value.settings()
+    if isinstance(value, nn.Module):
+        return {place.lstrip("."): value}
+    parts = value if isinstance(value, Mapping) else dict(enumerate(value)) if isinstance(value, list) else {}
+    return {
+        name: found for key in parts for name, found in _own_modules(parts[key], f"{place}.{key}").items()
+    }
 
 
 def _freezable(receiver: nn.Module) -> dict[str, list[nn.Parameter]]:

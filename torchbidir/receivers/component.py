@@ -2,10 +2,15 @@
 
 import copy
 import inspect
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+
+from torchbidir.receivers.copying import carry_attributes, carry_tensors, is_plain
 
 
 class Component(nn.Module):
@@ -37,30 +42,67 @@ class Component(nn.Module):
         return value.as_setting() if hasattr(value, "as_setting") else value
 
     def replace(self, **changes: Any) -> Self:
-        """An independent copy with some settings changed: on the same device, as trained and as frozen."""
-        twin, mine = self._rebuilt(changes), self.state_dict(keep_vars=True)
-        untouched = self._rebuilt({}).state_dict() if changes else twin.state_dict()
-        for name, tensor in twin.state_dict(keep_vars=True).items():
-            if name.partition(".")[0] in changes or name not in mine:
-                continue
-            if isinstance(tensor, nn.Parameter) and isinstance(mine[name], nn.Parameter):
-                tensor.requires_grad_(mine[name].requires_grad)
-            # What no setting describes, such as a subclass's layers, is kept unless a change bears on it.
-            fresh = untouched.get(name)
-            if fresh is not None and tensor.shape == mine[name].shape and torch.equal(fresh, tensor):
-                tensor.detach().copy_(mine[name].detach())
-        held = next(iter([*self.parameters(), *self.buffers()]), None)
-        return twin if held is None else twin.to(held.device)
+        """An independent copy with some settings changed: as trained, as frozen and on the same device.
+
+        What no setting describes, such as a subclass's layers, is kept unless a change bears on it. Then it
+        starts afresh, with a warning.
+        """
+        twin = self._rebuilt(changes)
+        untouched = self._rebuilt({}) if changes else twin
+        lost = carry_attributes(self, untouched, twin, changes)
+        lost += carry_tensors(self, untouched, twin, changes)
+        if lost := [name for name in lost if not self._is_described(name.partition(".")[0])]:
+            call = ", ".join(f"{name}={value!r:.30}" for name, value in changes.items())
+            warnings.warn(
+                f"{type(self).__name__}.replace({call}) reinitialises {', '.join(lost)}: what was learned or "
+                "set there is not in the copy. Train the copy, or compare receivers that were each trained",
+                stacklevel=2,
+            )
+        return twin
+
+    def _is_described(self, attribute: str) -> bool:
+        """Whether the settings say all that there is to say of `attribute`."""
+        return attribute in argument_names(type(self))
 
     def _rebuilt(self, changes: dict[str, Any]) -> Self:
         kept = {name: value for name, value in self.settings().items() if name not in changes}
-        # A subclass's layers draw their first weights from the global generator, which is not ours to move.
-        with torch.random.fork_rng([], enabled=not all(_is_ours(type(part)) for part in self.modules())):
+        with rebuilding(self):
             return type(self)(**copy.deepcopy(kept), **changes)
+
+    def _structure(self) -> dict[str, Any]:
+        """The settings that shape the result and are in no tensor."""
+        names = [name for name in argument_names(type(self)) if name != "engine"]
+        return {name: vars(self)[name] for name in names if name in vars(self) and is_plain(vars(self)[name])}
+
+    def _save_to_state_dict(self, destination: dict[str, Any], prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        # Beside the keys and not among them, which must stay tensors for safetensors and weight averaging.
+        getattr(destination, "_metadata", {}).get(prefix[:-1], {})["settings"] = self._structure()
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *rest: Any
+    ) -> None:
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *rest)
+        own = self._structure()
+        for name, saved in local_metadata.get("settings", {}).items():
+            if own.get(name, saved) != saved:
+                warnings.warn(
+                    f"this state_dict was made with {prefix}{name}={saved!r}, but is loaded where it is "
+                    f"{own[name]!r}, so the results will differ. If you mean that, load dict(state_dict)",
+                    stacklevel=2,
+                )
 
     def extra_repr(self) -> str:
         names = [name for name in argument_names(type(self)) if name in vars(self)]
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+
+@contextmanager
+def rebuilding(original: nn.Module) -> Iterator[None]:
+    """Build on the CPU. A subclass's layers draw from the global generator, which is not ours to move."""
+    foreign = not all(_is_ours(type(part)) for part in original.modules())
+    with torch.random.fork_rng([], enabled=foreign), torch.device("cpu"):
+        yield
 
 
 def _is_ours(cls: type) -> bool:

@@ -1,9 +1,10 @@
 """Learned hyperparameters that change along a packet: by the clock, or by what the receiver sees."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +12,8 @@ from torch import Tensor, nn
 from torchbidir import checks
 from torchbidir.receivers.arithmetic import energy, unit_scale
 from torchbidir.receivers.component import Component
-from torchbidir.receivers.ranges import Range, readable
+from torchbidir.receivers.learnable import Learnable, carries_derivative, on_default_device
+from torchbidir.receivers.ranges import Range
 
 MAX_SYMBOLS_REMEMBERED = 100_000
 _STATISTICS = 5
@@ -34,20 +36,61 @@ class Context:
     outputs: Tensor
 
 
-class Source(Component):
-    """A module of ours that sets a hyperparameter. It learns its range when it is given to one."""
+class Source(Component, Learnable):
+    """A module of ours that sets a hyperparameter. It learns its range when it is given to one.
 
-    range: Range
+    Its learned numbers mean nothing without its timing, so a buffer puts that in the `state_dict` too.
+    """
+
+    timing_buffer: ClassVar[str]
+    _timing_settings: ClassVar[tuple[str, ...]]
+    _given: Tensor
 
     def within(self, limits: Range) -> Self:
         """This source for a hyperparameter of that range, or a copy if it already serves another."""
         if not hasattr(self, "range"):
-            self._parametrize(limits)
+            numbers = limits.checked(self._given)
+            self._check_shape(numbers.shape, limits)
+            self._learn_from(numbers, limits)
             self.range = limits
         return self if self.range == limits else self.replace().within(limits)
 
-    def _parametrize(self, limits: Range) -> None:
+    def _is_described(self, attribute: str) -> bool:
+        return attribute in ("raw", "overshoot", self.timing_buffer) or super()._is_described(attribute)
+
+    def _check_shape(self, shape: torch.Size, limits: Range) -> None:
         raise NotImplementedError
+
+    def _set_timing(self, timing: Sequence[int]) -> None:
+        """Check the numbers of the timing buffer, and make them the settings."""
+        raise NotImplementedError
+
+    def _timing(self, device: torch.device | str | None) -> Tensor:
+        return torch.tensor([getattr(self, name) for name in self._timing_settings], device=device).flatten()
+
+    def _store_timing(self) -> None:
+        held = next(self.parameters(), None)
+        self.register_buffer(self.timing_buffer, self._timing(None if held is None else held.device))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, value)
+        if name in self._timing_settings and self.timing_buffer in self._buffers:
+            self._store_timing()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *rest: Any) -> None:
+        key = prefix + self.timing_buffer
+        saved, shape = state_dict.get(key), self.get_buffer(self.timing_buffer).shape
+        if saved is None:
+            # Release 0.1.0 left the timing out. The buffer may be blank, after `to_empty`.
+            state_dict[key] = self._timing(getattr(state_dict.get(f"{prefix}raw"), "device", "cpu"))
+        elif saved.shape == shape and not saved.is_meta:
+            self._set_timing(saved.round().long().tolist())
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if self.timing_buffer not in self._buffers.keys() - self._non_persistent_buffers_set:
+            self._store_timing()
 
 
 class Schedule(Source):
@@ -63,33 +106,38 @@ class Schedule(Source):
     {'values': [0.5, 0.2, 0.1], 'times': [0, 50, 200]}
     """
 
+    timing_buffer, _timing_settings = "knots", ("times",)
     knots: Tensor
 
     def __init__(self, values: Sequence[Any] | Tensor, times: Sequence[int]) -> None:
         super().__init__()
-        self._given = checks.real_numbers("values", values)
-        knots = checks.real_numbers("times", times)
+        self._given = _starting_numbers("values", values)
+        self._set_timing(times)
+        self._store_timing()
+
+    def _set_timing(self, timing: Sequence[int]) -> None:
+        knots = checks.real_numbers("times", timing)
         if knots.ndim != 1 or len(knots) < 2 or self._given.shape[:1] != knots.shape:
             raise ValueError(
                 "a Schedule needs at least two times and one of its values for each, got shapes "
                 f"{list(knots.shape)} and {list(self._given.shape)}"
             )
         if (knots % 1 != 0).any() or any(not 0 <= a < b < 2**53 for a, b in pairwise(knots.tolist())):
-            raise ValueError(f"times must be whole numbers of symbols that rise from 0 or later, got {times}")
+            raise ValueError(
+                f"times must be whole numbers of symbols that rise from 0 or later, got {timing}"
+            )
         self.times = knots.long().tolist()
-        self.register_buffer("knots", knots.long(), persistent=False)
 
-    def _parametrize(self, limits: Range) -> None:
-        self.raw = limits.parameter(self._given)
-        if self.raw.shape[1:] != limits.shape:
+    def _check_shape(self, shape: torch.Size, limits: Range) -> None:
+        if shape[1:] != limits.shape:
             raise ValueError(f"each value in the Schedule of {limits.name} must be {limits.size} numbers")
 
     @property
     def values(self) -> Tensor:
-        return self.range.natural(self.raw) if hasattr(self, "range") else self._given
+        return self.natural() if hasattr(self, "range") else self._given
 
     def setting(self, name: str) -> Any:
-        return readable(self.values) if name == "values" else super().setting(name)
+        return self._readable(self.values) if name == "values" else super().setting(name)
 
     def forward(self, context: Context) -> Tensor:
         values = self.values
@@ -121,6 +169,8 @@ class Controller(Source):
     torch.Size([4, 100])
     """
 
+    timing_buffer, _timing_settings = "lengths", ("interval", "memory")
+
     def __init__(
         self,
         initial: float | Sequence[float],
@@ -130,10 +180,9 @@ class Controller(Source):
         weights: Sequence[Sequence[float]] | None = None,
     ) -> None:
         super().__init__()
-        self._given = checks.real_numbers("initial", initial)
+        self._given = _starting_numbers("initial", initial)
         self.hidden = checks.integer("hidden", hidden, 1, 1024)
-        self.interval = checks.integer("interval", interval, 1, MAX_SYMBOLS_REMEMBERED)
-        self.memory = checks.integer("memory", memory, 4, MAX_SYMBOLS_REMEMBERED)
+        self._set_timing([interval, memory])
         # A row per hidden unit: its weight on each statistic, its bias, its weight in each output.
         shape = (hidden, _STATISTICS + 1 + self._given.numel())
         if weights is None:
@@ -141,34 +190,50 @@ class Controller(Source):
             table = 0.5 * torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
             table[:, _STATISTICS + 1 :] = 0
         else:
-            table = checks.real_numbers("weights", weights)
+            table = _starting_numbers("weights", weights)
         if table.shape != shape or not table.isfinite().all():
             raise ValueError(f"weights must be finite and of shape {list(shape)}, got {list(table.shape)}")
-        self.weights = nn.Parameter(table)
+        self.weights = nn.Parameter(on_default_device(table))
+        self._store_timing()
 
-    def _parametrize(self, limits: Range) -> None:
-        self.raw = limits.parameter(self._given)
-        if self.raw.shape != limits.shape:
+    def _set_timing(self, timing: Sequence[int]) -> None:
+        self.interval = checks.integer("interval", timing[0], 1, MAX_SYMBOLS_REMEMBERED)
+        self.memory = checks.integer("memory", timing[1], 4, MAX_SYMBOLS_REMEMBERED)
+
+    def _check_shape(self, shape: torch.Size, limits: Range) -> None:
+        if shape != limits.shape:
             raise ValueError(
                 f"initial in the Controller of {limits.name} must be one value, not a list of them"
             )
 
     @property
     def initial(self) -> Tensor:
-        return self.range.natural(self.raw) if hasattr(self, "range") else self._given
+        return self.natural() if hasattr(self, "range") else self._given
 
     def setting(self, name: str) -> Any:
-        return readable(self.initial) if name == "initial" else super().setting(name)
+        if name == "weights" and self.weights.is_meta:
+            return None
+        return self._readable(self.initial) if name == "initial" else super().setting(name)
 
     def forward(self, context: Context) -> Tensor:
         inward, bias, outward = self.weights.tensor_split([_STATISTICS, _STATISTICS + 1], 1)
         activity = (self._statistics(context).to(inward.dtype) @ inward.T + bias.T).tanh()
-        return self.range.natural(self.raw + (activity @ outward).view(-1, 1, *self.range.shape))
+        return self.natural((activity @ outward).view(-1, 1, *self.range.shape))
 
     def _statistics(self, context: Context) -> Tensor:
         channel = context.outputs * unit_scale(context.outputs)
         shares = [energy(channel.diff(n)) for n in (1, 2, 3)] + [energy(channel[:, -self.interval :])]
         block_start = context.time[0] - context.time[0] % self.interval
-        youth = (-block_start / self.memory).exp().expand(len(channel))
+        newness = (-block_start / self.memory).exp().expand(channel.shape[0])
         # Shares from 1e-4 to 1 map to about -1 to 1.
-        return torch.stack([*(1 + (share + 1e-5).log10() / 2 for share in shares), youth], 1)
+        return torch.stack([*(1 + (share + 1e-5).log10() / 2 for share in shares), newness], 1)
+
+
+def _starting_numbers(name: str, value: Any) -> Tensor:
+    if carries_derivative(value):
+        warnings.warn(
+            f"{name} only sets where learning starts, so no derivative will reach the tensor that you gave. "
+            "Differentiate the receiver's parameters(), and pass tensor.detach() here",
+            stacklevel=3,
+        )
+    return checks.real_numbers(name, value)
