@@ -1,6 +1,10 @@
+import copy
+import warnings
+
 import pytest
 import torch
 from torch import nn
+from torch.autograd import forward_ad
 
 import torchbidir as tb
 
@@ -127,3 +131,79 @@ def test_one_part_can_serve_receivers_of_different_sizes():
     assert torch.equal(soft(first), before)
     assert second.forgetting.source.values.tolist() == pytest.approx([0.5, 0.9])
     assert second.weighting.initial.value.tolist() == pytest.approx([0.1] * 10)
+
+
+@pytest.mark.parametrize(
+    "forgetting", [1.0, [1.0, 1, 1], tb.Schedule([1, 1], [0, 30]), tb.Controller(1.0)], ids=repr
+)
+def test_a_start_at_the_end_of_a_range_is_exact_and_has_the_one_sided_slope(forgetting):
+    class Fixed(nn.Module):
+        def __init__(self, value):
+            super().__init__()
+            self.value = torch.tensor(value, dtype=torch.float64)
+
+        def forward(self, context):
+            return self.value
+
+    def total(forgetting):
+        return soft(tb.BidirectionalRLS(forgetting, engine="reference")).sum()
+
+    receiver = tb.BidirectionalRLS(forgetting, engine="reference")
+    found, at_one = soft(receiver).sum(), total(Fixed(1.0))
+    assert found.item() == pytest.approx(at_one.item(), rel=1e-12)
+    raw = getattr(receiver.forgetting.source, "raw", None)
+    raw = receiver.forgetting.raw if raw is None else raw
+    # λ = 0.01 + 0.99·1.001·sigmoid(raw)
+    chain = 0.99 * 1.001 * (raw.sigmoid() * (-raw).sigmoid()).mean().item()
+    slope = (at_one - total(Fixed(1 - 1e-8))).item() / 1e-8
+    assert torch.autograd.grad(found, raw)[0].sum().item() == pytest.approx(chain * slope, rel=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.script")
+def test_transforms_reach_a_tensor_that_is_given():
+    def total(step):
+        receiver = tb.BidirectionalNLMS(step, engine="reference")
+        return receiver(PACKETS.received[:, :8], signature=PACKETS.signature).soft.sum()
+
+    step = torch.tensor(0.2, dtype=torch.float64)
+    slope = ((total(0.2 + 1e-6) - total(0.2 - 1e-6)) / 2e-6).detach()
+    torch.testing.assert_close(torch.func.jacfwd(total)(step), slope, rtol=1e-5, atol=0)
+    with forward_ad.dual_level():
+        tangent = forward_ad.unpack_dual(total(forward_ad.make_dual(step, step**0))).tangent
+    torch.testing.assert_close(tangent, slope, rtol=1e-5, atol=0)
+    torch.testing.assert_close(torch.vmap(total)(torch.stack([step, 2 * step]))[1], total(0.4))
+    with pytest.raises(ValueError, match="step_size must be from"):
+        torch.vmap(total)(torch.stack([step, -step]))
+
+
+def test_a_derivative_that_cannot_reach_a_tensor_is_not_dropped_silently():
+    values = torch.tensor([0.5, 0.1], requires_grad=True)
+    with pytest.warns(UserWarning, match="no derivative will reach"):
+        tb.Schedule(values, [0, 5])
+    with pytest.raises(TypeError, match=r"torch\.stack"):
+        tb.Predictive(2, list(values))
+
+
+def test_a_given_tensor_is_still_followed_after_a_cast_or_a_move():
+    step = torch.tensor(0.25, requires_grad=True)
+    receiver = tb.BidirectionalNLMS(step, engine="reference").double().to("meta")
+    assert receiver(PACKETS.received[:, :2].to("meta")).soft.is_meta
+    step.data.fill_(0.5)
+    assert float(receiver.step_size) == 0.5
+    assert float(copy.deepcopy(tb.BidirectionalNLMS(step / 2)).step_size) == 0.25
+
+
+def test_a_state_dict_of_another_structure_says_so():
+    saved = tb.BidirectionalNLMS(symmetric=True).state_dict()
+    with pytest.warns(UserWarning, match="made with symmetric=True"):
+        tb.BidirectionalNLMS().load_state_dict(saved)
+    with warnings.catch_warnings(action="error"):
+        tb.BidirectionalNLMS().load_state_dict(dict(saved))
+        tb.BidirectionalNLMS(symmetric=True, engine="reference").load_state_dict(saved)
+
+
+def test_times_that_are_assigned_take_effect():
+    receiver = tb.BidirectionalNLMS(tb.Schedule([0.4, 0.2], times=[0, 50]))
+    receiver.step_size.source.times = [0, 2]
+    values = receiver.values(receiver.init(PACKETS.received), PACKETS.received[:, :3])
+    assert values["step_size"][0].tolist() == pytest.approx([0.4, 0.3, 0.2])
