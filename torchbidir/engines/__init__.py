@@ -1,1 +1,1 @@
-"""How a recursion is run over time: the reference loop, the fused kernels and the choice among them."""
+"""Running any `step(state, inputs)` over time: in a loop, or as a kernel generated from it."""

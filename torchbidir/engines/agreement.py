@@ -1,16 +1,16 @@
-"""How far an engine is from the definition, on a tiny case."""
+"""How far a kernel's results and gradients are from the reference loop's."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchbidir.engines.plan import HISTORIES
+from torchbidir.engines.reference import Named
 
-# For outputs and for gradients. In single precision, rounding alone moves those of a long CG by 6e-3.
-TOLERANCES = {torch.complex64: (1e-3, 3e-2), torch.complex128: (1e-8, 1e-8)}
-PACKETS, PILOTS = 2, 10
+# For results and for gradients. In single precision, rounding alone moves those of a long CG by 6e-3.
+TOLERANCES = {torch.float32: (1e-3, 3e-2), torch.float64: (1e-8, 1e-8)}
 
 
 class Difference(NamedTuple):
@@ -25,17 +25,25 @@ class Difference(NamedTuple):
         return f"{self.name} is off by {self.size:.1e}" if self.size > self.tolerance else None
 
 
-def compare(
-    receiver: Any, chips: int, length: int, device: torch.device, dtype: torch.dtype, signature: bool = True
-) -> list[Difference]:
-    """The largest differences in outputs and state, and in gradients, between `receiver` and the definition.
+def evaluate(run: Callable[[], Named], leaves: Named) -> tuple[Named, Named]:
+    """What `run` returns, and the gradients in `leaves` of a fixed random sum of it, all on the CPU."""
+    results = {name: x.cpu() for name, x in sorted(run().items())}
+    generator = torch.Generator().manual_seed(1)
+    weights = {
+        name: torch.randn(x.shape, dtype=torch.complex64, generator=generator) for name, x in results.items()
+    }
+    terms = [(x * weights[name]).real.sum() for name, x in results.items() if x.requires_grad]
+    if not terms or not leaves:
+        return results, {}
+    gradients = torch.autograd.grad(terms, list(leaves.values()), materialize_grads=True)
+    return results, {f"the gradient of {name}": x.cpu() for name, x in zip(leaves, gradients, strict=True)}
 
-    The definition is the reference engine on the CPU in double precision.
-    """
-    case = _case(chips, length, signature)
-    found = _results(receiver, case, device, dtype)
-    expected = _results(receiver.replace(engine="reference"), case, torch.device("cpu"), torch.complex128)
-    return list(map(_largest, found, expected, TOLERANCES[dtype]))
+
+def differences(
+    found: tuple[Named, Named], expected: tuple[Named, Named], precision: torch.dtype
+) -> list[Difference]:
+    """The largest in results, and the largest in gradients, of two returns of `evaluate`."""
+    return list(map(_largest, found, expected, TOLERANCES[precision]))
 
 
 def root_cause(error: BaseException) -> str:
@@ -45,42 +53,19 @@ def root_cause(error: BaseException) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[-300:]}"
 
 
-def _case(chips: int, length: int, signature: bool) -> dict[str, Tensor]:
-    """One user on a turning channel, in noise, drawn in single precision so that both can hold it.
-
-    The user is weak, because truncated CG magnifies rounding where one eigenvalue stands far out.
-    """
-    generator = torch.Generator().manual_seed(0)
-    code = torch.randn(PACKETS, chips, dtype=torch.complex64, generator=generator)
-    noise = torch.randn(PACKETS, length, chips, dtype=torch.complex64, generator=generator)
-    symbols = 2.0 * torch.randint(2, (PACKETS, length), generator=generator) - 1
-    gains = symbols * torch.exp(0.05j * torch.arange(length)) * 2 / math.sqrt(chips)
-    case = {"received": gains[..., None] * code[:, None] + noise, "pilots": symbols[:, :PILOTS]}
-    return case | {"signature": code} if signature else case
+def _largest(found: Named, expected: Named, tolerance: float) -> Difference:
+    each = [Difference(name, _distance(found.get(name), want), tolerance) for name, want in expected.items()]
+    return max(each, key=lambda difference: difference.size, default=Difference("nothing", 0, tolerance))
 
 
-def _results(
-    receiver: Any, case: dict[str, Tensor], device: torch.device, dtype: torch.dtype
-) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    receiver = receiver.replace().to(device)
-    leaves = {
-        name: x.to(device, dtype, copy=True).requires_grad_() for name, x in case.items() if x.is_complex()
-    }
-    out = receiver(pilots=case["pilots"].to(device), record=HISTORIES, **leaves)
-    state = {f"state.{name}": x for name, x in vars(out.state).items() if torch.is_tensor(x) and x.numel()}
-    outputs = {name: x.cpu() for name, x in {"soft": out.soft, **out.history, **state}.items()}
-
-    generator = torch.Generator().manual_seed(1)
-    terms = [x * torch.randn(x.shape, dtype=torch.complex64, generator=generator) for x in outputs.values()]
-    loss = torch.stack([x.real.sum() for x in terms]).sum()
-    leaves |= dict(receiver.named_parameters())
-    gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
-    return outputs, {f"the gradient of {name}": x.cpu() for name, x in zip(leaves, gradients, strict=True)}
-
-
-def _largest(found: dict[str, Tensor], expected: dict[str, Tensor], tolerance: float) -> Difference:
-    differences = []
-    for name, want in expected.items():
-        size = ((found[name] - want).abs().max() / want.abs().max().clamp(min=1)).item()
-        differences.append(Difference(name, math.inf if math.isnan(size) else size, tolerance))
-    return max(differences, key=lambda difference: difference.size)
+def _distance(found: Tensor | None, expected: Tensor) -> float:
+    """Where the reference itself is not finite there is nothing to compare."""
+    expected = expected.detach().to(torch.complex128)
+    found = torch.zeros_like(expected) if found is None else found.detach()
+    if found.shape != expected.shape:
+        return math.inf
+    finite = expected.isfinite()
+    if not finite.any():
+        return 0.0
+    size = ((found - expected)[finite].abs().max() / expected[finite].abs().max().clamp(min=1)).item()
+    return math.inf if math.isnan(size) else size

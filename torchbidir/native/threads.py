@@ -3,7 +3,7 @@
 import ctypes
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import torch
 
@@ -56,3 +56,25 @@ def share_out(work: Callable[[int, int], None], count: int) -> None:
             list(pool.map(drain, range(threads)))
     if failures:
         raise failures[0]
+
+
+def run_native(function: int, argument: int, threads: int, cancel: Callable[[], None] | None = None) -> None:
+    """Call the compiled `function(argument)`, both addresses, on `threads` threads at once.
+
+    With `cancel`, which must make them return soon, this thread only waits, and so can be interrupted.
+    """
+    task = _Task(function)
+    if cancel is None and threads == 1:
+        task(argument)
+    elif cancel is None and _openmp is not None:
+        _openmp(task, argument, threads, 0)
+    else:
+        with ThreadPoolExecutor(threads) as pool:
+            try:
+                running = [pool.submit(task, argument) for _ in range(threads)]
+                while wait(running, timeout=0.1).not_done:
+                    pass
+            except BaseException:
+                if cancel is not None:
+                    cancel()
+                raise

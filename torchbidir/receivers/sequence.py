@@ -1,17 +1,70 @@
 """A receiver's step over many symbols, on whichever engine serves."""
 
+from typing import Any, NamedTuple
+
+import torch
 from torch import Tensor
 
-from torchbidir.engines import reference
-from torchbidir.receivers.state import State
+from torchbidir.engines import choice, reference, targets
+from torchbidir.engines.kernels import Argument
+from torchbidir.engines.reference import Named
+from torchbidir.engines.tracing.trace import Example
+from torchbidir.receivers import examples
+from torchbidir.receivers.state import TENSORS, State
 from torchbidir.receivers.step import Recursion, Values
 
-ENGINES = ("auto", "reference", "numba", "triton")
+ENGINES = targets.ENGINES
+_EXTRA, _NEWEST = "extra.", "newest estimate"
+_STEP_METHODS = {"step", "detect", "update", "solve", "weigh", "reference"}
 
 
-def engine_for(receiver: Recursion, received: Tensor) -> str:
-    """The engine that a call on `received` takes."""
-    return "reference"
+class Recurrence(NamedTuple):
+    """A receiver's step on named tensors, which is how engines see it.
+
+    Attributes:
+        unused: The fields of the state that hold nothing: each one's name, shape for a packet, and type.
+        appends: Whether `recent` is left out of the state, and its newest entry is an output.
+        matrices: The fields that are Hermitian.
+    """
+
+    record: tuple[str, ...]
+    tracked: bool
+    unused: tuple[tuple[str, tuple[int, ...], torch.dtype], ...]
+    appends: bool
+    matrices: tuple[str, ...]
+
+    def step(self, module: Any, state: Named, given: Named) -> tuple[Named, Named]:
+        values = dict(given)
+        received, pilot, position = values.pop("received"), values.pop("pilots", None), values.pop("position")
+        rest = {
+            name: received.new_zeros(received.shape[0], *shape, dtype=dtype)
+            for name, shape, dtype in self.unused
+        }
+        if self.appends:
+            rest["recent"] = received.new_zeros(received.shape[0], 1)
+        # As a tensor, the position cannot be frozen into a kernel.
+        old = _assembled({**rest, **state}, position[0], self.tracked)
+        out = module.step(old, received, pilot, values)
+        new = {name: x for name, x in _named(out.state).items() if x.numel()}
+        outputs = {"soft": out.soft, **{name: out.history[name] for name in self.record}}
+        return new, outputs | ({_NEWEST: new.pop("recent")[:, 0]} if self.appends else {})
+
+    def example(self, module: Any, arguments: list[Argument], batch: int, length: int, seed: int) -> Example:
+        example, start = examples.made_up(module, arguments, batch, length, seed, self.tracked)
+        fitting = {name: x for name, x in _named(start).items() if _fits(x, example.state.get(name))}
+        return example._replace(state=example.state | fitting)
+
+
+def engine_for(receiver: Any, received: Tensor) -> str:
+    """The engine that a call on `received` takes, with a signature. Its kernel is built if need be."""
+    received = received.new_ones(max(received.shape[0], 1), 2, received.shape[2]).requires_grad_(
+        received.requires_grad
+    )
+    state = receiver.init(received, received[0, 0].detach())
+    call = _call(
+        receiver, state, received, received.real.new_zeros(1, 0), receiver.values(state, received), ()
+    )
+    return choice.engine_of(choice.kernel(receiver, call, receiver.engine))
 
 
 def run(
@@ -21,16 +74,123 @@ def run(
     pilots: Tensor,
     values: Values,
     record: tuple[str, ...],
-) -> tuple[dict[str, Tensor], State]:
+) -> tuple[Named, State]:
     """Return the soft output and the histories in `record`, each [B, T, ...], and the final state.
 
     `pilots` [B, up to T] is 0 where a symbol is not known. Each of `values` is [B or 1, T or 1, ...].
     """
-    return reference.run(receiver.step, state, received, pilots, values, record)
+    if receiver.engine == "reference":
+        return run_reference(receiver, state, received, pilots, values, record)
+    if _has_own_step(receiver) and 0 < pilots.shape[1] < received.shape[1]:
+        return _run_in_two(receiver, state, received, pilots, values, record)
+    call = _call(receiver, state, received, pilots, values, record)
+    kernel = choice.kernel(receiver, call, receiver.engine)
+    if isinstance(kernel, str):
+        results = run_reference(receiver, state, received, pilots, values, record)
+        # Only now, since an error of the step's own is better told by the step.
+        choice.warn_of_fallback(receiver, received.device, kernel)
+        return results
+
+    last, trace = choice.run(receiver, kernel, call)
+    if _NEWEST in trace:
+        last["recent"] = torch.cat([state.recent, trace.pop(_NEWEST)], 1)[:, -state.recent.shape[1] :]
+    return trace, _assembled({**_named(state), **last}, state.position + received.shape[1], state.tracked)
+
+
+def run_reference(
+    receiver: Recursion,
+    state: State,
+    received: Tensor,
+    pilots: Tensor,
+    values: Values,
+    record: tuple[str, ...],
+) -> tuple[Named, State]:
+    """As `run` does, in a loop over `receiver.step`."""
+
+    def step(state: State, given: Named) -> tuple[State, Named]:
+        out = receiver.step(state, given.pop("received"), given.pop("pilots", None), given)
+        return out.state, {"soft": out.soft, **{name: out.history[name] for name in record}}
+
+    varying, constants = _parted(values)
+    inputs = {"received": received, "pilots": pilots, **varying}
+    state, trace = reference.run(step, state, inputs, constants, received.shape[1])
+    return trace, state
 
 
 def run_empty(
     receiver: Recursion, state: State, silence: Tensor, values: Values, record: tuple[str, ...]
-) -> dict[str, Tensor]:
+) -> Named:
     """The results of one step on `silence` [B, 1, M], which need no kernel."""
-    return reference.run(receiver.step, state, silence, silence[:, :0, 0], values, record)[0]
+    return run_reference(receiver, state, silence, silence[:, :0, 0], values, record)[0]
+
+
+def _run_in_two(
+    receiver: Recursion,
+    state: State,
+    received: Tensor,
+    pilots: Tensor,
+    values: Values,
+    record: tuple[str, ...],
+) -> tuple[Named, State]:
+    """A step of the user's own may ask whether `pilot is None`, so each answer has its kernel."""
+    traces = []
+    for span in (slice(pilots.shape[1]), slice(pilots.shape[1], None)):
+        part = {name: x if x.shape[1] == 1 else x[:, span] for name, x in values.items()}
+        trace, state = run(receiver, state, received[:, span], pilots[:, span], part, record)
+        traces.append(trace)
+    return {name: torch.cat([trace[name] for trace in traces], 1) for name in traces[0]}, state
+
+
+def _call(
+    receiver: Any, state: State, received: Tensor, pilots: Tensor, values: Values, record: tuple[str, ...]
+) -> choice.Call:
+    named = _named(state)
+    unused = tuple([(name, tuple(x.shape[1:]), x.dtype) for name, x in named.items() if 0 in x.shape[1:]])
+    # The library's steps only append to `recent`, and a kernel would move all of it at every symbol.
+    appends = state.recent.shape[1] > 0 and all(
+        _is_ours(x) for x in (receiver, receiver.weighting, receiver.detector)
+    )
+    carried = {
+        name: x for name, x in named.items() if 0 not in x.shape[1:] and not (appends and name == "recent")
+    }
+    matrices = ("correlation",) if state.correlation.ndim == 3 else ()
+
+    varying, constants = _parted(values)
+    precision, end = received.real.dtype, state.position + received.shape[1]
+    position = torch.arange(state.position, end, dtype=precision, device=received.device)[None]
+    inputs = {"received": received, "position": position, **varying}
+    if pilots.shape[1] or not _has_own_step(receiver):
+        inputs["pilots"] = pilots.to(received.dtype if receiver.modulation == "dqpsk" else precision)
+    recurrence = Recurrence(record, state.tracked, unused, appends, matrices)
+    return choice.Call(recurrence, carried, inputs, constants, "received", end)
+
+
+def _has_own_step(receiver: Recursion) -> bool:
+    return type(receiver).step is not Recursion.step or "step" in receiver.__dict__
+
+
+def _is_ours(part: Any) -> bool:
+    if part is None:
+        return True
+    return type(part).__module__.startswith("torchbidir.") and not any(
+        x in part.__dict__ for x in _STEP_METHODS
+    )
+
+
+def _parted(values: Values) -> tuple[Named, Named]:
+    """Those that change from symbol to symbol, and the others without their time axis."""
+    varying = {name: x for name, x in values.items() if x.shape[1] != 1}
+    return varying, {name: x[:, 0] for name, x in values.items() if name not in varying}
+
+
+def _named(state: State) -> Named:
+    return {name: getattr(state, name) for name in TENSORS} | {_EXTRA + k: x for k, x in state.extra.items()}
+
+
+def _assembled(named: Named, position: Any, tracked: bool) -> State:
+    extra = {name[len(_EXTRA) :]: x for name, x in named.items() if name.startswith(_EXTRA)}
+    return State(**{name: named[name] for name in TENSORS}, extra=extra, position=position, tracked=tracked)
+
+
+def _fits(tensor: Tensor, like: Tensor | None) -> bool:
+    return like is not None and (tensor.shape, tensor.dtype) == (like.shape, like.dtype)

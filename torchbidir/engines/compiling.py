@@ -1,0 +1,40 @@
+"""A kernel under `torch.compile` and `torch.export`. Importing this loads PyTorch's compiler."""
+
+import ctypes
+import weakref
+from typing import Any
+
+import torch
+from torch import nn
+
+from torchbidir.engines import kernels, operator
+from torchbidir.engines.kernel import Kernel
+
+
+def kernel_for(module: nn.Module, recurrence: Any, *request: Any) -> Kernel | str:
+    """As `kernels.kernel_for`, which the compiler must run and not trace."""
+    # The compiler never sees the step. Reading the attributes here makes it start again if one changes.
+    settings = [x for part in module.modules() for x in part.__dict__.values() if isinstance(x, int | str)]
+    found = _found(id(module), tuple(settings), type(recurrence), tuple(recurrence), request)
+    return found if isinstance(found, str) else Kernel(*found)
+
+
+@torch.compiler.assume_constant_result
+def warn_once(name: str, reason: str) -> None:
+    kernels.warn_once(name, reason)
+
+
+@torch.compiler.assume_constant_result
+def _found(address: int, _: Any, kind: Any, fields: tuple[Any, ...], request: tuple[Any, ...]) -> Any:
+    module = weakref.ref(ctypes.cast(address, ctypes.py_object).value)
+
+    def find() -> Kernel | str | None:
+        return None if (alive := module()) is None else kernels.kernel_for(alive, kind(*fields), *request)
+
+    found = find()
+    if not isinstance(found, Kernel):
+        return found
+    if not torch.compiler.is_exporting():
+        # Any other change, as of a global or of the code, is noticed when the compiled graph runs.
+        found = found._replace(watch=operator.watch(lambda first=found: find() in (first, None)))  # type: ignore[misc]
+    return tuple(found)

@@ -1,0 +1,13 @@
+"""From a traced program to a graph of real arithmetic, which an emitter turns into a kernel.
+
+Each module builds on those above it:
+
+    indices     where each element of a loop is found
+    graph       the primitive operations, on scalars and on loops over long axes
+    arrays      real tensors of those nodes: short axes are unrolled, and long ones stay loops
+    values      complex tensors, with Python's operators
+    functions, reductions, linalg, movement
+                mathematics written on values
+    operators   the table: an ATen operator's name, and the function that computes it
+    dataflow    runs a program through the table; the result is what an emitter reads
+"""

@@ -1,0 +1,112 @@
+"""Run a program on nodes in place of numbers. What it leaves in its results is what a kernel must compute."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import lru_cache
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchbidir.engines.lowering import arrays, graph
+from torchbidir.engines.lowering.arrays import Array
+from torchbidir.engines.lowering.contraction import contract
+from torchbidir.engines.lowering.graph import Node
+from torchbidir.engines.lowering.indices import Strided, fitted
+from torchbidir.engines.lowering.memory import Memory
+from torchbidir.engines.lowering.operators import OPERATORS, REAL_ONLY
+from torchbidir.engines.lowering.values import Value, value
+from torchbidir.engines.program import Key, Operation, Program, Unsupported, View
+
+
+class Store(NamedTuple):
+    """Write `node` to the elements `index` of a port. A scalar node may fill a whole loop.
+
+    Loads and stores part a port in the same way, so a "state" load and a "new state" store of the same index
+    are one variable.
+    """
+
+    key: Key
+    index: Strided
+    node: Node
+
+
+@dataclass(frozen=True)
+class Dataflow:
+    """One step and its gradient, which share the nodes that the gradient needs from the step.
+
+    A "constant gradient" is that of one step, to be summed over time.
+    """
+
+    forward: list[Store]
+    backward: list[Store]
+
+
+@lru_cache(maxsize=8)
+def lower(program: Program) -> Dataflow:
+    arrays.row.set(program.row)
+    with graph.fresh():
+        memory = Memory(program.sizes)
+        for key, view in program.sources:
+            memory.write(view, _loaded(key, view))
+        last_use = {view.buffer: n for n, step in enumerate(program.operations) for view in step.views()}
+        kept = {view.buffer for _, view in program.results}
+        for number, operation in enumerate(program.operations):
+            try:
+                _run(operation, memory)
+            except Unsupported as refusal:
+                raise Unsupported(f"{operation.name}: {refusal}", number) from None
+            for view in operation.views():
+                if last_use[view.buffer] == number and view.buffer not in kept:
+                    memory.release(view.buffer)
+
+        stores = [store for key, view in program.results for store in _stores(key, view, memory.read(view))]
+        passes: list[list[Store]] = []
+        rewritten: dict[Node, Node] = {}
+        for backward in (False, True):
+            chosen = [store for store in stores if store.key[0].endswith("gradient") == backward]
+            contract([store.node for store in chosen], rewritten)
+            passes.append([store._replace(node=rewritten[store.node]) for store in chosen])
+        return Dataflow(*passes)
+
+
+def _run(operation: Operation, memory: Memory) -> None:
+    def read(item: Any) -> Any:
+        if isinstance(item, View):
+            return memory.read(item)
+        return tuple(map(read, item)) if isinstance(item, tuple) else item
+
+    first = operation.results[0]
+    if operation.name == "literal":
+        return memory.write(first, value(np.array(operation.arguments)))  # type: ignore[arg-type]
+    if operation.name not in OPERATORS:
+        raise Unsupported("no kernel has this operator")
+    if operation.name in REAL_ONLY and first is not None and first.dtype.startswith("complex"):
+        raise Unsupported("it is given complex numbers")
+    options = {name: read(option) for name, option in operation.options.items()}
+    try:
+        results = OPERATORS[operation.name](*read(operation.arguments), **options)
+    except TypeError as error:
+        raise Unsupported(f"no kernel has this form of it ({error})") from error
+    results = results if isinstance(results, list | tuple) else [results]
+    for view, result in zip(operation.results, results, strict=False):
+        if view is not None:
+            memory.write(view, value(result))
+
+
+def _indices(view: View) -> list[list[Strided]]:
+    """A port's variables: in its real part and its imaginary one, a variable for each unrolled place."""
+    parts = 2 if view.dtype.startswith("complex") else 1
+    positions = parts * np.arange(prod(view.shape)).reshape(view.shape)
+    return [[fitted(np.asarray(block + part)) for block in arrays.blocks(positions)] for part in range(parts)]  # type: ignore[misc]
+
+
+def _loaded(key: Key, view: View) -> Value:
+    loads = [[graph.node("load", detail=(key, i), shape=i.shape) for i in part] for part in _indices(view)]
+    return Value(*[Array.of_nodes(view.shape, part) for part in loads])
+
+
+def _stores(key: Key, view: View, x: Value) -> Iterator[Store]:
+    for indices, part in zip(_indices(view), (x.real, x.imag), strict=False):
+        for index, node in zip(indices, part.re.nodes.flat, strict=True):
+            yield Store(key, index, graph.real(node))

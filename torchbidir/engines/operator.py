@@ -1,0 +1,119 @@
+"""A whole recursion as one PyTorch operator with a gradient, whichever target runs it.
+
+It takes its program as text, so a compiled or exported graph holds all that it needs.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchbidir.engines import targets
+from torchbidir.engines.library import LIBRARY, register
+from torchbidir.engines.program import Port, Program, parse
+
+_watches: list[Callable[[], bool]] = []
+
+
+def watch(is_current: Callable[[], bool]) -> int:
+    """The number with which `scan` asks `is_current` before it runs. With 0 it asks nothing."""
+    _watches.append(is_current)
+    return len(_watches)
+
+
+def kernel_dtype(program: Program, port: Port) -> torch.dtype:
+    real = getattr(torch, program.precision)
+    return real.to_complex() if port.complex else real
+
+
+def _empty(program: Program, port: Port, batch: int, length: int, like: Tensor) -> Tensor:
+    time = (length,) if port.role in ("input", "output") else ()
+    return like.new_empty((batch, *time, *port.shape), dtype=kernel_dtype(program, port))
+
+
+def _laid_out(tensor: Tensor) -> Tensor:
+    return tensor if tensor.is_contiguous() or tensor[0].is_contiguous() else tensor.contiguous()
+
+
+def _results(
+    text: str, target: str, interval: int, batch: int, length: int, arguments: list[Tensor], watched: int
+) -> list[Tensor]:
+    program, like = parse(text), arguments[0]
+    count = (length + interval - 1) // interval if program.differentiable else 0
+    size = targets.target(target).checkpoint_size(program, batch)
+    checkpoints = like.new_empty(count, size, dtype=getattr(torch, program.precision))
+    return [*[_empty(program, port, batch, length, like) for port in program.returns], checkpoints]
+
+
+def _scan(
+    text: str, target: str, interval: int, batch: int, length: int, arguments: list[Tensor], watched: int
+) -> list[Tensor]:
+    """Return the final state, the outputs, and the state before every `interval`-th symbol."""
+    if watched and not _watches[watched - 1]():
+        raise RuntimeError("a receiver's step has changed since it was compiled; call torch.compiler.reset()")
+    results = _results(text, target, interval, batch, length, arguments, watched)
+    targets.target(target).forward(parse(text), interval, length, [_laid_out(x) for x in arguments], results)
+    return results
+
+
+def _gradients(
+    text: str,
+    target: str,
+    interval: int,
+    batch: int,
+    length: int,
+    saved: list[Tensor],
+    given: list[Tensor | None],
+) -> list[Tensor]:
+    program = parse(text)
+    return [
+        _empty(program, port, batch, length, saved[-1]) for port in program.arguments if port.differentiable
+    ]
+
+
+def _scan_backward(
+    text: str,
+    target: str,
+    interval: int,
+    batch: int,
+    length: int,
+    saved: list[Tensor],
+    given: list[Tensor | None],
+) -> list[Tensor]:
+    gradients = _gradients(text, target, interval, batch, length, saved, given)
+    saved, given = [_laid_out(x) for x in saved], [x if x is None else _laid_out(x) for x in given]
+    targets.target(target).backward(parse(text), interval, length, saved, given, gradients)
+    return gradients
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: list[Tensor]) -> None:
+    *ctx.call, arguments, _ = inputs
+    program = parse(ctx.call[0])
+    ctx.shapes = [x.shape for x in arguments]
+    ctx.save_for_backward(*arguments[len(program.with_role("state")) :], output[-1])
+    still = [x for port, x in zip(program.returns, output, strict=False) if not port.differentiable]
+    ctx.mark_non_differentiable(*still, output[-1])
+    # Autograd would otherwise fill a tensor of zeros as large as the checkpoints.
+    ctx.set_materialize_grads(False)
+
+
+def _differentiate(ctx: Any, grads: list[Tensor | None]) -> tuple[Any, ...]:
+    program = parse(ctx.call[0])
+    given = [grad for port, grad in zip(program.returns, grads, strict=False) if port.differentiable]
+    found = iter(scan_backward(*ctx.call, list(ctx.saved_tensors), given))
+    gradients = [
+        next(found).sum_to_size(shape) if port.differentiable else None
+        for port, shape in zip(program.arguments, ctx.shapes, strict=True)
+    ]
+    return *[None] * len(ctx.call), gradients, None
+
+
+def _refuse_double_backward(ctx: Any, *grads: Any) -> None:
+    raise RuntimeError('a fused engine has no second derivative: build the receiver with engine="reference"')
+
+
+scan = register("scan", _scan, _results)
+scan_backward = register("scan_backward", _scan_backward, _gradients)
+torch.library.register_autograd(scan, _differentiate, setup_context=_remember, lib=LIBRARY)
+torch.library.register_autograd(scan_backward, _refuse_double_backward, lib=LIBRARY)

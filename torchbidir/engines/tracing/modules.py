@@ -1,0 +1,57 @@
+"""A module's tensors as arguments of its step, so that a kernel reads their values at every call."""
+
+import copy
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchbidir.engines.program import Unsupported
+from torchbidir.engines.reference import Named
+
+Holders = dict[str, tuple[dict[str, Any], str]]
+
+
+def holders(module: nn.Module, prefix: str = "self.") -> Holders:
+    """Where each parameter, buffer and tensor attribute is kept: a dictionary and its key."""
+    found: Holders = {}
+    for holder in (module._parameters, module._buffers, module.__dict__):
+        found.update({prefix + key: (holder, key) for key, x in holder.items() if isinstance(x, Tensor)})
+    for name, child in module._modules.items():
+        if child is not None:
+            found.update(holders(child, f"{prefix}{name}."))
+    return found
+
+
+def tensors(module: nn.Module) -> Named:
+    return {name: holder[key] for name, (holder, key) in holders(module).items()}
+
+
+class Twin:
+    """A shallow copy of a module to trace, so that the user's is not changed, nor needed on the CPU."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self.module: Any = _copied(module)
+        self.holders = holders(self.module)
+        self._held: Named = {}
+
+    def hold(self, given: Named) -> Named:
+        """Take its own tensors, each [1, ...], out of `given`, and return the rest."""
+        self._held = {name: given[name][0] for name in self.holders if name in given}
+        for name, tensor in self._held.items():
+            holder, key = self.holders[name]
+            holder[key] = tensor
+        return {name: tensor for name, tensor in given.items() if name not in self.holders}
+
+    def refuse_if_changed(self) -> None:
+        for name, tensor in self._held.items():
+            holder, key = self.holders[name]
+            if holder.get(key) is not tensor:
+                raise Unsupported(f"it sets {name}, which a kernel cannot; keep it in the state")
+
+
+def _copied(module: nn.Module) -> nn.Module:
+    twin = object.__new__(type(module))
+    for name, value in vars(module).items():
+        vars(twin)[name] = copy.copy(value) if isinstance(value, dict | list | set) else value
+    twin._modules.update({name: _copied(part) for name, part in module._modules.items() if part is not None})
+    return twin

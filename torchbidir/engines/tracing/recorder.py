@@ -1,0 +1,220 @@
+"""Writing down the operators that PyTorch runs, with the views that they read and write."""
+
+import os
+import sys
+from types import FrameType
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from torchbidir.engines.program import Operation, Unsupported, View
+
+_ENGINES = os.path.dirname(os.path.dirname(__file__))
+_LIBRARIES = tuple(os.path.join(os.path.dirname(file), "") for file in (torch.__file__, _ENGINES))
+_STANDARD = os.path.dirname(os.__file__)
+_TENSOR_OPTIONS = {"dtype", "layout", "device", "pin_memory", "memory_format", "non_blocking"}
+_DTYPES = {
+    "bool",
+    "uint8",
+    "int8",
+    "int16",
+    "int32",
+    "int64",
+    "float32",
+    "float64",
+    "complex64",
+    "complex128",
+}
+_BRANCH = "it reads a tensor's value in Python, as a branch on data does; use torch.where"
+
+
+def dtype_name(dtype: torch.dtype) -> str:
+    return str(dtype).removeprefix("torch.")
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage()._cdata
+
+
+def _tensors(items: Any) -> list[Tensor]:
+    if isinstance(items, list | tuple):
+        return [tensor for item in items for tensor in _tensors(item)]
+    return [items] if isinstance(items, Tensor) and items.numel() and not items._is_zerotensor() else []
+
+
+class Recorder(TorchDispatchMode):
+    """Records what depends on the tensors given to `source`. The rest is computed now, and becomes a literal.
+
+    Attributes:
+        lines: For each operation, where the user's code ran it, or what it is the gradient of.
+        outside: Tensors that the step found elsewhere than in its arguments, and that are now literals.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.operations: list[Operation] = []
+        self.lines: list[str] = []
+        self.sizes: list[int] = []
+        self.outside: list[Tensor] = []
+        self.refusal: Unsupported | None = None
+        self._buffers: dict[int, tuple[int, torch.dtype]] = {}
+        self._varying: set[int] = set()
+        # Holding each tensor keeps its storage's address from being used again.
+        self._writable: dict[int, Tensor] = {}
+        self._fixed: dict[int, Tensor] = {}
+        self._gradient_lines: dict[int, str] = {}
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # PyTorch would import its compiler, for seconds, only to keep it out of this class
+
+    def source(self, tensor: Tensor) -> View:
+        self._fixed[_storage(tensor)] = tensor
+        return self._written(tensor)
+
+    def view(self, tensor: Tensor) -> View:
+        if not _tensors(tensor):
+            tensor = torch.zeros(tensor.shape, dtype=tensor.dtype, device="cpu")
+            self._writable[_storage(tensor)] = tensor
+        if dtype_name(tensor.dtype) not in _DTYPES or not tensor.is_cpu:
+            self.refuse(f"it makes a tensor of {tensor.dtype} on {tensor.device}")
+        if _storage(tensor) not in self._buffers:
+            self._literal(tensor)
+        buffer, real = self._buffers[_storage(tensor)]
+        if real != tensor.dtype.to_real():
+            self.refuse("it views a tensor's bits as another type")
+        layout = tensor.storage_offset(), tuple(tensor.shape), tensor.stride()
+        return View(buffer, *layout, dtype_name(tensor.dtype), tensor.is_conj(), tensor.is_neg())
+
+    def varies(self, tensor: Tensor) -> bool:
+        return any(_storage(one) in self._varying for one in _tensors(tensor))
+
+    def refuse(self, reason: str) -> NoReturn:
+        # It is kept too, since the step may catch it.
+        self.refusal = self.refusal or Unsupported(f"{reason}{self._line()}")
+        raise self.refusal
+
+    def __torch_dispatch__(self, operator: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        options = options or {}
+        if operator is torch.ops.aten.lift_fresh.default:
+            self._writable[_storage(arguments[0])] = arguments[0]
+        if operator.is_view or torch.Tag.inplace_view in operator.tags:
+            return operator(*arguments, **options)
+
+        name, schema = operator.overloadpacket.__name__, operator._schema
+        if torch.Tag.nondeterministic_seeded in operator.tags:
+            self.refuse(f"{name}: it draws random numbers, as dropout does outside eval mode")
+        targets = {argument.name for argument in schema.arguments if argument.is_out}
+        changed = (
+            _tensors([options[target] for target in targets] or arguments[0]) if schema.is_mutable else []
+        )
+        if any(_storage(tensor) not in self._writable for tensor in changed):
+            self.refuse(f"{name}: it changes a tensor in place that is not its own; keep it in the state")
+        plain = {key: value for key, value in options.items() if key not in targets | _TENSOR_OPTIONS}
+        shape_only = name.startswith("new_") or name.endswith("_like")
+        read = [] if shape_only else _tensors([arguments, list(plain.values())])
+        for tensor in read:
+            self._note_if_outside(tensor)
+
+        result = operator(*arguments, **options)
+        results = result if isinstance(result, list | tuple) else [result]
+        made, sources = _tensors(results), {_storage(tensor) for tensor in read}
+        if not changed and made and all(_storage(tensor) in sources for tensor in made):
+            return result  # a view that does not call itself one
+        if any(map(self.varies, read + changed)):
+            if isinstance(result, bool | int | float | complex):
+                self.refuse(f"{name}: {_BRANCH}")
+            if _sized_by_data(operator, arguments):
+                self.refuse(f"{name}: the size of its result depends on data; use torch.where")
+            if made:
+                self._record(name, arguments, plain, results, changed)
+        else:
+            for tensor in made:
+                self._buffers.pop(_storage(tensor), None)
+                if "empty" in name:
+                    tensor.zero_()
+        self._writable |= {_storage(tensor): tensor for tensor in made}
+        return result
+
+    def _record(self, name: str, arguments: Any, options: Any, results: Any, changed: list[Tensor]) -> None:
+        name = name.removesuffix("_")
+        if name.startswith("bitwise") and results[0].dtype == torch.bool:
+            name = name.replace("bitwise", "logical")
+        arguments, options = self._plain(arguments), {key: self._plain(x) for key, x in options.items()}
+        for tensor in changed:
+            self.view(tensor)  # what the write leaves of its buffer must be known
+        views = tuple(self._written(tensor) if _tensors(tensor) else None for tensor in results)
+        self.operations.append(Operation(name, arguments, options, views))
+        self.lines.append(self._line())
+
+    def _plain(self, item: Any) -> Any:
+        if isinstance(item, list | tuple):
+            return tuple([self._plain(part) for part in item])
+        if isinstance(item, Tensor):
+            return self.view(item)
+        return item if isinstance(item, bool | int | float | complex | str | None) else str(item)
+
+    def _allocate(self, tensor: Tensor) -> None:
+        real = tensor.dtype.to_real()
+        self._buffers[_storage(tensor)] = len(self.sizes), real
+        self.sizes.append(tensor.untyped_storage().nbytes() // real.itemsize)
+
+    def _written(self, tensor: Tensor) -> View:
+        if _storage(tensor) not in self._buffers:
+            self._allocate(tensor)
+        self._varying.add(_storage(tensor))
+        return self.view(tensor)
+
+    def _literal(self, tensor: Tensor) -> None:
+        self._note_if_outside(tensor)
+        self._allocate(tensor)
+        real = tensor.dtype.to_real()
+        numbers = torch.empty(0, dtype=real, device="cpu").set_(tensor.untyped_storage()).clone()
+        whole = View(len(self.sizes) - 1, 0, (self.sizes[-1],), (1,), dtype_name(real), False, False)
+        self.operations.append(Operation("literal", (numbers,), {}, (whole,)))
+        self.lines.append("")
+
+    def _note_if_outside(self, tensor: Tensor) -> None:
+        if _storage(tensor) not in self._writable and _storage(tensor) not in self._fixed:
+            if tensor.requires_grad:
+                self.refuse("it learns a tensor that it does not hold; make that a parameter or an attribute")
+            self._fixed[_storage(tensor)] = tensor
+            self.outside.append(tensor)
+
+    def _line(self) -> str:
+        if (node := torch._C._current_autograd_node()) is not None:
+            return f", in the gradient of {node.name()}{self._gradient_lines.get(node._sequence_nr(), '')}"
+        frame: FrameType | None = sys._getframe(1)
+        while frame is not None and not _is_users(frame.f_code.co_filename):
+            frame = frame.f_back
+        line = "" if frame is None else f", at {frame.f_code.co_filename}:{frame.f_lineno}"
+        self._gradient_lines.setdefault(torch.autograd._get_sequence_nr() - 1, line)
+        return line
+
+
+def _is_users(file: str) -> bool:
+    standard = file.startswith(_STANDARD) and "-packages" not in file
+    return not standard and not file.startswith(_LIBRARIES)
+
+
+def _sized_by_data(operator: Any, arguments: Any) -> bool:
+    if "index" in operator.overloadpacket.__name__ and isinstance(arguments[1], list | tuple):
+        return any(index.dtype == torch.bool for index in _tensors(arguments[1]))
+    return torch.Tag.dynamic_output_shape in operator.tags
+
+
+class NoPeeking(TorchFunctionMode):
+    """Refuses the ways of reading a tensor that pass the recorder by."""
+
+    def __init__(self, recorder: Recorder) -> None:
+        super().__init__()
+        self.recorder = recorder
+
+    def __torch_function__(self, function: Any, types: Any, arguments: Any = (), options: Any = None) -> Any:
+        name = getattr(function, "__name__", "")
+        if name in ("tolist", "numpy", "__array__", "__repr__") and self.recorder.varies(arguments[0]):
+            self.recorder.refuse(f"{name}: {_BRANCH}")
+        return function(*arguments, **(options or {}))
