@@ -11,8 +11,7 @@ if TYPE_CHECKING:
     from torchbidir.io.presets import preset
     from torchbidir.io.receiver_file import load, save
     from torchbidir.io.recordings import read_recording
-    from torchbidir.io.simulation import simulate
-    from torchbidir.links import Packets, RelayUplink, Uplink
+    from torchbidir.links import Link, MulticarrierUplink, Packets, RelayUplink, Uplink
     from torchbidir.receivers import (
         BidirectionalCG,
         BidirectionalNLMS,
@@ -32,13 +31,14 @@ if TYPE_CHECKING:
         Weighting,
     )
     from torchbidir.receivers.mmse import KnownChannelMMSE
+    from torchbidir.simulation import simulate
     from torchbidir.tuning.run import tune
 
 __version__ = "0.1.0"
 
 # Names load on first use, so that `torchbidir --help` does not wait for PyTorch.
 _HOMES = {
-    "links": ("Packets", "RelayUplink", "Uplink"),
+    "links": ("Link", "MulticarrierUplink", "Packets", "RelayUplink", "Uplink"),
     "receivers": (
         "BidirectionalCG", "BidirectionalNLMS", "BidirectionalRLS", "Controller", "ConventionalCG",
         "ConventionalNLMS", "ConventionalRLS", "Hyperparameter", "MatchedFilter", "Mixing", "Predictive",
@@ -49,7 +49,7 @@ _HOMES = {
     "evaluation.losses": ("cross_entropy", "soft_ber"),
     "evaluation.sinr": ("sinr",),
     "evaluation.analysis": ("analytical_sinr", "correlation_factors"),
-    "io.simulation": ("simulate",),
+    "simulation": ("simulate",),
     "io.receiver_file": ("load", "save"),
     "io.presets": ("preset",),
     "tuning.run": ("tune",),

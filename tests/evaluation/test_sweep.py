@@ -83,7 +83,7 @@ def test_a_grid_over_link_and_receiver_settings_equals_separate_runs():
     results = run(given, sweep)
     assert results.ber["MatchedFilter"].shape == (2, 1, 2) and given[0].instants == 3
     assert tallies(results)[3:] == tallies(run(receivers(4, 0.1), link=dataclasses.replace(LINK, users=3)))
-    assert len(results.figure().axes[0].get_legend().get_texts()) == 4
+    assert len(results.figure().legends[0].get_texts()) == 4
 
 
 def test_dqpsk_counts_two_bits_a_symbol():

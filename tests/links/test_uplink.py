@@ -194,7 +194,7 @@ def test_links_draw_on_a_device_that_holds_no_values(link):
         ({"codes": torch.zeros(8, 16)}, "none may be all zero"),
         ({"codes": np.ones((8, 16), bool)}, "codes must be signed"),
         ({"snr_db": [10, 20]}, "use torch.tensor"),
-        ({"codes": None}, "codes must be 'random', 'gold' or an array"),
+        ({"codes": None}, "codes must be one of .* or an array"),
         ({"interference_db": [0, 0]}, "interference_db must be one number or 7"),
         ({"paths": 17}, "paths must be an integer from 1 to 16"),
         ({"paths": 2, "path_powers_db": [0, "low"]}, "path_powers_db must be a number"),

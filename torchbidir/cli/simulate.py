@@ -36,7 +36,7 @@ def main(argv: list[str]) -> int:
     }
 
     from torchbidir.io.descriptions import build_link
-    from torchbidir.io.simulation import simulate
+    from torchbidir.simulation import simulate
 
     results = simulate(
         build_link(link),
@@ -122,7 +122,7 @@ def _labelled(names: list[Any]) -> dict[str, Any]:
 def _values(name: str, values: Any) -> list[Any]:
     """Read a list, text such as "2,4,8", or a range that includes its end, as in MATLAB."""
     from torchbidir.io.descriptions import build
-    from torchbidir.io.simulation import MAX_POINTS
+    from torchbidir.simulation import MAX_POINTS
 
     if not isinstance(values, str):
         values = values if isinstance(values, list) else [values]

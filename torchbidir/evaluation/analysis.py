@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchbidir import checks
-from torchbidir.links import Channel, Link, RelayUplink, Uplink
+from torchbidir.links import Channel, MulticarrierUplink, RelayUplink, Uplink
 from torchbidir.receivers.arithmetic import squared
 
 
@@ -32,14 +32,14 @@ class Analysis(NamedTuple):
     G: Tensor
 
 
-def correlation_factors(source: Link | Channel, instants: int = 3) -> Tensor:
+def correlation_factors(source: Uplink | RelayUplink | Channel, instants: int = 3) -> Tensor:
     """Return f_n = E[h[i−d]·h*[i−l]] / E|h|² of the desired user for each pair n = (d, l) of instants.
 
     With three instants these are the paper's f₁, f₂ and f₃, at lags 1, 2 and 1.
 
     Args:
-        source: a link gives the theory, J₀(2π·rate·(l − d)), squared through a relay: [P], or [B,P] if it
-            has a rate per packet. A `packets.channel` gives the average over its packets and symbols, [P].
+        source: a link gives the theory, J₀(2π·rate·lag)·cos(2π·offset·lag), or J₀² through a relay: [P], or
+            [B,P] with a rate per packet. A `packets.channel` gives the mean over packets and symbols, [P].
         instants: D, from 2 to 8, which makes P = D(D − 1)/2 pairs.
 
     >>> import torchbidir as tb
@@ -47,12 +47,14 @@ def correlation_factors(source: Link | Channel, instants: int = 3) -> Tensor:
     tensor([0.9755, 0.9037, 0.9755], dtype=torch.float64)
     """
     lags = [later - earlier for earlier, later in _pairs(instants)]
-    if isinstance(source, Link):
+    if isinstance(source, Uplink | RelayUplink):
         rate = torch.as_tensor(source.fading_rate, dtype=torch.float64)
         hop = torch.special.bessel_j0(torch.stack([2 * math.pi * lag * rate for lag in lags], -1))
-        return hop.square() if isinstance(source, RelayUplink) else hop
+        if isinstance(source, RelayUplink):
+            return hop.square()
+        return hop * hop.new_tensor([math.cos(2 * math.pi * lag * source.carrier_offsets[0]) for lag in lags])
     if not isinstance(source, Channel):
-        raise TypeError(f"source must be a link or `packets.channel`, got {type(source).__name__}")
+        raise TypeError(f"source must be one of our links or `packets.channel`, got {type(source).__name__}")
     if source.shape[1] < instants:
         raise ValueError(f"source must have at least {instants} symbols, got {source.shape[1]}")
     gains = source.gains[:, :, 0]
@@ -78,7 +80,7 @@ def analytical_sinr(
     and its mean E[w] ← A·E[w]. The paper's K and G split Q around w_o: Q = K + G + Gᴴ + w_o·w_oᴴ.
 
     Args:
-        link: a single-path uplink.
+        link: an uplink with one path, one antenna and no carrier offset.
         codes: [B,K,N], such as `packets.channel.codes`. The prediction is for each set of them.
         symbols: T.
         step_size: μ.
@@ -136,8 +138,12 @@ def _error_power(lags: list[int], by_lag: Sequence[Tensor], correlated: bool) ->
 
 def _ensemble(link: Uplink, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the signature [B,M,1], R_S and R_I [B,M,M] at the users' mean powers, in double precision."""
-    if not isinstance(link, Uplink) or link.paths != 1:
-        raise ValueError("link must be a tb.Uplink with paths=1: the analysis covers no other")
+    single_carrier = isinstance(link, Uplink) and not isinstance(link, MulticarrierUplink)
+    if not single_carrier or link.paths * link.antennas != 1 or any(link.carrier_offsets):
+        raise ValueError(
+            "link must be a tb.Uplink with paths=1, one antenna and no carrier offset: the analysis covers "
+            "no other"
+        )
     if checks.tensor("codes", codes).shape[1:] != (link.users, link.chips):
         raise ValueError(f"codes must be [B,K,N] = [B, {link.users}, {link.chips}], got {list(codes.shape)}")
     for name in ("snr_db", "fading_rate"):

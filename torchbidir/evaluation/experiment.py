@@ -12,14 +12,15 @@ import torch
 from torch import nn
 
 from torchbidir import checks
-from torchbidir.evaluation.reception import link_for, receive
+from torchbidir.evaluation.pilots import Pilots
+from torchbidir.evaluation.reception import draw, link_for, receive
 from torchbidir.evaluation.tally import Tally
 from torchbidir.links import Link
 from torchbidir.receivers.component import Component
 
 MAX_PACKET_SIZE = 1 << 29
 _CPU_BATCH_SIZE = 1 << 26
-_OWN_SETTINGS = ("symbols", "pilots", "start", "signature")
+_OWN_SETTINGS = ("symbols", "pilots", "pilot_period", "start", "signature")
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Experiment:
     signature: bool
     seed: int
     dtype: torch.dtype
+    pilot_period: int | None = None
 
     def __post_init__(self) -> None:
         checks.integer("symbols", self.symbols, 2)
@@ -44,33 +46,40 @@ class Experiment:
             )
         checks.integer("pilots", self.pilots, 0, self.symbols - (self.start is None))
         checks.integer("start", self.first_counted, 1, self.symbols - 1)
+        if not self.counted(torch.device("cpu")).any():
+            raise ValueError(f"every symbol from start ({self.first_counted}) on is a pilot; lower start")
+        if self.dtype not in (torch.complex64, torch.complex128):
+            raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {self.dtype!r}")
         checks.flag("signature", self.signature)
         checks.integer("seed", self.seed, 0)
         for label, receiver in self.receivers.items():
-            if self.link.modulation == "dqpsk" != link_for(receiver, self.link).modulation:
+            if link_for(receiver, self.link).modulation != "dqpsk" == self.link.modulation:
                 raise ValueError(f"the link sends DQPSK, but {label!r} was not built with modulation='dqpsk'")
 
     @property
     def first_counted(self) -> int:
         """The first symbol whose errors count."""
-        return max(self.pilots, 1) if self.start is None else self.start
+        return Pilots(self.pilots, self.pilot_period).first_counted(self.start)
 
     @property
     def packet_size(self) -> int:
-        """About how many complex numbers one packet takes: samples, gains, codes and a receiver's matrix."""
-        link = self.link
-        branches = getattr(link, "paths", 1) + 2 * getattr(link, "relays", 0)
-        return (self.symbols + link.chips + link.scatterers) * (link.chips + link.users * branches)
+        """About how many complex numbers one packet takes."""
+        return self.link.packet_size(self.symbols)
+
+    def counted(self, device: torch.device) -> torch.Tensor:
+        """Return the mask [T] of the symbols whose errors count."""
+        return Pilots(self.pilots, self.pilot_period).counted(self.symbols, self.start, device)
 
     def varied(self, changes: Mapping[str, Any]) -> "Experiment":
         """Return a copy in which each setting is changed wherever it occurs: link, receivers or here."""
-        of_link = [field.name for field in dataclasses.fields(self.link)]
+        of_link = self.link.settings()
         of_receivers = [name for receiver in self.receivers.values() for name in _setting_names(receiver)]
         for name in changes:
             checks.choice("a swept setting", name, dict.fromkeys([*of_link, *of_receivers, *_OWN_SETTINGS]))
+        to_link = {name: value for name, value in changes.items() if name in of_link}
         return dataclasses.replace(
             self,
-            link=dataclasses.replace(self.link, **{n: v for n, v in changes.items() if n in of_link}),
+            link=self.link.replace(**to_link) if to_link else self.link,
             receivers={label: _changed(receiver, changes) for label, receiver in self.receivers.items()},
             **{name: value for name, value in changes.items() if name in _OWN_SETTINGS},
         )
@@ -82,6 +91,8 @@ class Counter:
     def __init__(self, experiment: Experiment, device: torch.device, largest_piece: int) -> None:
         self.experiment, self.device, self.largest_piece = experiment, device, largest_piece
         self.receivers = [copy.deepcopy(part).to(device).eval() for part in experiment.receivers.values()]
+        self.links = [link_for(receiver, experiment.link) for receiver in self.receivers]
+        self.counted = experiment.counted(device)
 
     def count(self, first: int, packets: int) -> list[Tally]:
         """Return each receiver's tally on the `packets` packets whose numbers begin at `first`."""
@@ -112,16 +123,16 @@ class Counter:
     def _count_at_once(self, first: int, packets: int) -> list[Tally]:
         experiment, tallies = self.experiment, {}
         seed = np.random.SeedSequence(experiment.seed, spawn_key=[first]).generate_state(1, np.uint64).item()
-        links = [link_for(receiver, experiment.link) for receiver in self.receivers]
-        for modulation, link in {link.modulation: link for link in links}.items():
-            sent = link.sample(
-                packets, experiment.symbols, seed=seed, device=self.device, dtype=experiment.dtype
+        told: dict[str, Any] = {"pilot_period": experiment.pilot_period, "signature": experiment.signature}
+        for modulation, link in {link.modulation: link for link in self.links}.items():
+            sent = draw(
+                link, packets, experiment.symbols, seed=seed, device=self.device, dtype=experiment.dtype
             )
             for index, receiver in enumerate(self.receivers):
-                if links[index].modulation == modulation:
-                    soft = receive(receiver, sent, experiment.pilots, signature=experiment.signature).soft
-                    tallies[index] = Tally.count(soft, sent.data, start=experiment.first_counted)
-        return [tallies[index] for index in range(len(links))]
+                if self.links[index].modulation == modulation:
+                    soft = receive(receiver, sent, experiment.pilots, **told).soft
+                    tallies[index] = Tally.count(soft, sent.data, self.counted)
+        return [tallies[index] for index in range(len(self.links))]
 
 
 def add(first: list[Tally], second: list[Tally]) -> list[Tally]:

@@ -13,8 +13,9 @@ from torchbidir.evaluation.tally import Tally
 
 @dataclass(frozen=True)
 class Processes:
-    """This process's `rank` among `size` of them."""
+    """This process's `rank` among `size` of them, and the `device` on which it simulates."""
 
+    device: torch.device
     rank: int = 0
     size: int = 1
 
@@ -22,8 +23,16 @@ class Processes:
         """Return every process's tallies, by rank. All of them must call this."""
         if self.size == 1:
             return [tallies]
-        device = "cuda" if dist.get_backend() == "nccl" else "cpu"
-        mine = torch.tensor([astuple(tally) for tally in tallies], device=device)
+        return [[Tally(*sums) for sums in theirs] for theirs in self._gather([astuple(t) for t in tallies])]
+
+    def from_first(self, number: int) -> int:
+        """Return rank 0's `number`. All of them must call this."""
+        return number if self.size == 1 else self._gather([(number,)])[0][0][0]
+
+    def _gather(self, rows: list[tuple[int, ...]]) -> list[list[list[int]]]:
+        # NCCL moves only tensors on a GPU, and fails or hangs if two ranks use the same one.
+        on_gpu = dist.get_backend() == "nccl" or "cpu:" not in dist.get_backend_config()
+        mine = torch.tensor(rows, device=_own_gpu(self.device, self.rank) if on_gpu else "cpu")
         everyone = [torch.empty_like(mine) for _ in range(self.size)]
         try:
             dist.all_gather(everyone, mine)
@@ -31,26 +40,31 @@ class Processes:
             raise ConnectionError(
                 "another process of this sweep has stopped; start it again with --resume"
             ) from error
-        return [[Tally(*sums) for sums in theirs.tolist()] for theirs in everyone]
-
-    def place(self, device: torch.device) -> torch.device:
-        """Give each process on a machine its own GPU, unless one is named."""
-        if self.size > 1 and device.type == "cuda" and device.index is None:
-            return torch.device("cuda", int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count())
-        return device
+        return [theirs.tolist() for theirs in everyone]
 
 
 @contextmanager
-def join(distributed: bool) -> Iterator[Processes]:
-    """Join the default process group, starting it from torchrun's variables if the caller has not."""
+def join(distributed: bool, device: torch.device) -> Iterator[Processes]:
+    """Join the default process group, starting it from torchrun's variables if the caller has not.
+
+    Each process on a machine gets its own GPU, unless `device` names one.
+    """
     if not distributed or not (dist.is_initialized() or "WORLD_SIZE" in os.environ):
-        yield Processes()
-    elif dist.is_initialized():
-        yield Processes(dist.get_rank(), dist.get_world_size())
-    else:
-        # Only a few integers travel, so gloo serves on GPUs too.
-        dist.init_process_group("gloo")
-        try:
-            yield Processes(dist.get_rank(), dist.get_world_size())
-        finally:
+        yield Processes(device)
+        return
+    if ours := not dist.is_initialized():
+        dist.init_process_group("gloo")  # only a few integers travel, so it serves on GPUs too
+    try:
+        rank, size = dist.get_rank(), dist.get_world_size()
+        yield Processes(_own_gpu(device, rank) if size > 1 and device.type == "cuda" else device, rank, size)
+    finally:
+        if ours:
             dist.destroy_process_group()
+
+
+def _own_gpu(device: torch.device, rank: int) -> torch.device:
+    """Return the GPU that `device` names, or that the user made current, or that falls to this rank."""
+    if device.type == "cuda" and device.index is not None:
+        return device
+    by_rank = int(os.environ.get("LOCAL_RANK", rank)) % torch.cuda.device_count()
+    return torch.device("cuda", torch.cuda.current_device() or by_rank)

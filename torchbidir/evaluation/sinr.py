@@ -21,7 +21,7 @@ def sinr(filters: Tensor, channel: Channel, *, relative: bool = False) -> Tensor
 
     Args:
         filters: w at each symbol, [B,T,M], such as `out.history["filter"]`, or one for each packet, [B,M].
-        channel: `packets.channel`, from either link.
+        channel: `packets.channel`, from any of our links.
         relative: divide by the instantaneous SNR, ‖H₁[i]·A₁c₁‖²/σ²[i]. SINR/SNR is at most 1.
 
     >>> import torchbidir as tb

@@ -35,9 +35,21 @@ class Tally:
     """Packets with a soft value in the window that is not finite. Each such value is also an error."""
 
     @classmethod
-    def count(cls, soft: Tensor, data: Tensor, *, start: int = 0, stop: int | None = None) -> "Tally":
-        """Count a batch's errors, with the arguments of `ber`. This waits for the device."""
-        soft, data, _ = select(soft.detach(), data, None, start, stop)
+    def count(
+        cls,
+        soft: Tensor,
+        data: Tensor,
+        mask: Tensor | None = None,
+        *,
+        start: int = 0,
+        stop: int | None = None,
+    ) -> "Tally":
+        """Count a batch's errors, with the arguments of `ber` and a `mask` [T]. This waits for the device."""
+        if mask is not None and mask.ndim != 1:
+            raise ValueError(f"mask must be [T], so that packets are of one length, got {list(mask.shape)}")
+        soft, data, mask = select(soft.detach(), data, mask, start, stop)
+        if mask is not None:
+            soft, data = soft[:, mask[0]], data[:, mask[0]]
         errors, diverged = torch.stack([wrong(soft, data).sum(1), ~soft.isfinite().all(1)]).tolist()
         return cls(
             packets=len(errors),

@@ -4,16 +4,16 @@ Only a class in `Component.registry` can be named, so a description never import
 """
 
 import ast
-import dataclasses
 import re
 from collections.abc import Mapping
 from importlib import import_module
+from inspect import isabstract
 from typing import Any
 
 from torch import nn
 
 from torchbidir.io.settings import check_keys, suggest, whole
-from torchbidir.links import Link, RelayUplink, Uplink
+from torchbidir.links import Link, MulticarrierUplink, RelayUplink, Uplink
 from torchbidir.receivers.component import Component, argument_names
 
 SHORT_NAMES = {
@@ -25,7 +25,7 @@ SHORT_NAMES = {
 PARTS = ("weighting", "detector")
 """The settings whose value may be the bare name of a kind."""
 
-_LINKS: dict[str, type[Link]] = {"uplink": Uplink, "relay": RelayUplink, "relayuplink": RelayUplink}
+_LINKS: dict[str, type[Link]] = {"uplink": Uplink, "relay": RelayUplink, "multicarrier": MulticarrierUplink}
 _BASES = ("LeastSquares", "Receiver", "Recursion", "Source", "Weighting")
 _WORDS = {"none": None, "null": None, "true": True, "false": False}
 
@@ -72,17 +72,23 @@ def build(description: Any, modules: Mapping[str, nn.Module] | None = None, plac
 
 def describe_link(link: Link) -> dict[str, Any]:
     """Return a link as {"kind": class name, setting: value, ...}."""
-    settings = {field.name: getattr(link, field.name) for field in dataclasses.fields(link)}
-    return {"kind": type(link).__name__, **describe(settings)}
+    return {"kind": type(link).__name__, **describe(link.settings())}
 
 
 def build_link(description: Mapping[str, Any]) -> Link:
     """Undo `describe_link`. The kind is "uplink" unless it is given."""
     name = str(description.get("kind", "uplink")).lower()
-    if name not in _LINKS:
-        raise ValueError(f"link: unknown kind {name!r}; {suggest(name, _LINKS)}")
-    check_keys("link", description, ["kind", *(field.name for field in dataclasses.fields(_LINKS[name]))])
-    return _construct(_LINKS[name], {key: value for key, value in description.items() if key != "kind"})
+    known = link_kinds()
+    if name not in known:
+        raise ValueError(f"link: unknown kind {name!r}; {suggest(name, known)}")
+    check_keys("link", description, ["kind", *known[name].setting_names()])
+    return _construct(known[name], {key: value for key, value in description.items() if key != "kind"})
+
+
+def link_kinds() -> dict[str, type[Link]]:
+    """Return the links that may be named, by their short names and their own in lower case."""
+    named = {name.lower(): kind for name, kind in Link.registry.copy().items() if not isabstract(kind)}
+    return named | _LINKS
 
 
 def kinds() -> dict[str, type[Component]]:

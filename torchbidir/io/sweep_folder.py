@@ -3,6 +3,7 @@
 import hashlib
 import json
 import time
+from contextlib import suppress
 from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
@@ -10,11 +11,13 @@ from typing import Any
 from torchbidir import checks
 from torchbidir.evaluation.tally import Tally
 from torchbidir.io.atomic import PathLike, claim_folder
+from torchbidir.io.brief import defaults
 from torchbidir.io.descriptions import describe
 from torchbidir.io.receiver_file import own_tensors
 from torchbidir.io.settings import check_keys, check_version, naming, read_settings, write_json
 from torchbidir.io.sweep_results import Point, Results, describe_run
 from torchbidir.io.tables import write_csv
+from torchbidir.receivers.component import Component
 
 FORMAT, VERSION = "torchbidir-sweep", 1
 _WORK_PER_SAVE = 50
@@ -42,8 +45,8 @@ class SweepFolder:
             self.save()
             self.due = began + _WORK_PER_SAVE * (time.monotonic() - began)
 
-    def save(self, figure: bool = False) -> None:
-        """Write the counts and the table, if there is anything in them."""
+    def save(self, figure_format: str | None = None) -> None:
+        """Write the counts, the table and, given its format, the figure, if there is anything in them."""
         rows = self.results.rows()
         if not rows:
             return
@@ -54,36 +57,56 @@ class SweepFolder:
         ]
         write_json(self.counts, {"format": FORMAT, "version": VERSION, "points": points})
         write_csv(self.folder / "results.csv", rows)
-        if figure:
+        if figure_format:
             from torchbidir.io.plots import save_figure
 
-            save_figure(self.results.figure(), self.folder / "ber.png")
+            save_figure(self.results.figure(), self.folder / f"ber.{figure_format}")
 
     def _restore(self, content: dict[str, Any]) -> None:
         check_version(content, FORMAT, VERSION)
         check_keys("the file", content, ("format", "version", "points"), required=["points"])
+        now = [_flatten(settings) for settings in self.settings]
+        usual = [_flatten(_defaults(point)) for point in self.results.points]
         for saved in content["points"]:
             check_keys("a point", saved, ("settings", "counts"), required=("settings", "counts"))
-            matches = [
-                p for p, s in zip(self.results.points, self.settings, strict=True) if s == saved["settings"]
-            ]
+            before = _flatten(saved["settings"])
+            changes = [_changes(before, *pair) for pair in zip(now, usual, strict=True)]
+            matches = [point for point, found in zip(self.results.points, changes, strict=True) if not found]
             if not matches:
-                raise ValueError(self._difference(saved["settings"]))
+                raise ValueError(
+                    f"it is of another sweep, in which {', '.join(min(changes, key=len)[:3])}; resume with "
+                    "those settings, choose another --out, or pass --overwrite"
+                )
             for point in matches:
                 check_keys("counts", saved["counts"], point.tallies, required=point.tallies)
                 point.tallies = {label: _tally(saved["counts"][label]) for label in point.tallies}
 
-    def _difference(self, saved: Any) -> str:
-        """Word how a saved point differs from the nearest one of this sweep."""
-        saved = _flatten(saved)
-        differences = [
-            [f"{key} was {saved.get(key)!r:.40}" for key in saved | now if saved.get(key) != now.get(key)]
-            for now in map(_flatten, self.settings)
-        ]
-        return (
-            f"it is of another sweep, in which {', '.join(min(differences, key=len)[:3])}; resume with those "
-            "settings, choose another --out, or pass --overwrite"
-        )
+
+def saved_batch(path: PathLike) -> int | None:
+    """Return the batch of the sweep in a folder, or None if there is none to be read."""
+    # `SweepFolder` says what is wrong with a damaged file.
+    with suppress(OSError, ValueError, TypeError, LookupError):
+        points = read_settings(Path(path).expanduser() / "counts.json")["points"]
+        return checks.integer("batch", points[0]["settings"]["batch"], 1)
+    return None
+
+
+def _changes(before: dict[str, Any], now: dict[str, Any], usual: dict[str, Any]) -> list[str]:
+    """Word how a saved point differs. A setting that it lacks came later, and so had its `usual` value."""
+    before = {key: usual[key] for key in now if key in usual} | before
+    return [f"{key} was {before.get(key)!r:.40}" for key in before | now if before.get(key) != now.get(key)]
+
+
+def _defaults(point: Point) -> Any:
+    """Return the default of each setting that has one, laid out as by `_identify`."""
+
+    def of(part: Any) -> dict[str, Any]:
+        settings = part.settings() if isinstance(part, Component) else {}
+        parts = {name: of(value) for name, value in settings.items() if isinstance(value, Component)}
+        return describe(defaults(type(part))) | parts
+
+    receivers = {label: of(receiver) for label, receiver in point.experiment.receivers.items()}
+    return _as_stored({**of(point.experiment.link), "receivers": receivers})
 
 
 def _identify(point: Point, batch: int) -> Any:
@@ -94,7 +117,11 @@ def _identify(point: Point, batch: int) -> Any:
         if tensors := own_tensors(receiver):
             receivers[label]["tensors"] = hashlib.sha256(repr(describe(tensors)).encode()).hexdigest()
     run = describe_run(point.experiment, point.experiment.link)
-    return json.loads(json.dumps({**run, "batch": int(batch), "receivers": receivers}, default=str))
+    return _as_stored({**run, "batch": int(batch), "receivers": receivers})
+
+
+def _as_stored(content: Any) -> Any:
+    return json.loads(json.dumps(content, default=str))
 
 
 def _flatten(value: Any, place: str = "") -> dict[str, Any]:

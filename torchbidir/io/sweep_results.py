@@ -2,23 +2,27 @@
 
 import json
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from torchbidir import __version__
+from torchbidir import __version__, checks
 from torchbidir.evaluation.experiment import Experiment
 from torchbidir.evaluation.reception import link_for
 from torchbidir.evaluation.tally import Tally
+from torchbidir.io.brief import brief
 from torchbidir.io.descriptions import describe, describe_link
+from torchbidir.io.figure_formats import SNR_AXES
 from torchbidir.links import Link
+from torchbidir.links.modulation import ebn0_db
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_AXIS_LABELS = {"snr_db": "SNR (dB)", "fading_rate": "fading rate $f_d T_s$", "instants": "instants D"}
+_AXIS_LABELS = {"fading_rate": "fading rate $f_d T_s$", "instants": "instants D"}
 
 
 @dataclass
@@ -43,11 +47,13 @@ class Results:
         sweep: {setting: values}.
         points: One for each combination of the values, the last setting changing fastest.
         batch: The packets that were drawn at a time.
+        axis: What `figure` draws a sweep of `snr_db` against: "snr" or "ebn0".
     """
 
     sweep: dict[str, list[Any]]
     points: list[Point]
     batch: int
+    axis: str = "snr"
 
     @property
     def ber(self) -> dict[str, np.ndarray]:
@@ -63,10 +69,14 @@ class Results:
         """Return a row for each receiver at each point that has begun, with all its settings."""
         return [self._row(point, label) for point in self._begun() for label in point.tallies]
 
-    def figure(self) -> "Figure":
-        """Draw BER against the first swept setting, with a curve for each receiver and other value."""
-        from torchbidir.io.plots import new_figure, plain, plot_ber
+    def figure(self, axis: str | None = None) -> "Figure":
+        """Draw BER against the first swept setting, with a curve for each receiver and other value.
 
+        It is one column of a journal wide. `axis="ebn0"` draws a sweep of `snr_db` against Eb/N0.
+        """
+        from torchbidir.io.plots import finish, link_words, new_figure, plain, plot_ber
+
+        axis = check_axis(axis or self.axis, self.sweep)
         name, *others = self.sweep or ["receiver"]
         values = self.sweep.get(name, [])
         numeric = bool(values) and all(isinstance(v, Real) and not isinstance(v, bool) for v in values)
@@ -74,19 +84,26 @@ class Results:
         for point in self._begun():
             for label, tally in point.tallies.items():
                 x = point.values.get(name, label)
-                title = ", ".join([label, *(f"{other} = {_text(point.values[other])}" for other in others)])
-                curves[title].append((x if numeric else plain(_text(x)), tally))
+                if axis == "ebn0":
+                    x = ebn0_db(
+                        x, link_for(point.experiment.receivers[label], point.experiment.link).modulation
+                    )
+                title = ", ".join([label, *(f"{other} = {brief(point.values[other])}" for other in others)])
+                curves[title].append((x if numeric else plain(brief(x)), tally))
         figure, (axes,) = new_figure()
-        for index, (title, curve) in enumerate(curves.items()):
+        for title, curve in curves.items():
             xs, tallies = zip(*(sorted(curve, key=lambda pair: pair[0]) if numeric else curve), strict=True)
-            plot_ber(axes, xs, tallies, title, linestyle=["-", "--", ":"][index // 10 % 3] if numeric else "")
-        axes.set_xlabel(_AXIS_LABELS.get(name, plain(name)))
+            plot_ber(axes, xs, tallies, title, **{} if numeric else {"linestyle": ""})
+        axes.set_xlabel(SNR_AXES[axis] if name == "snr_db" else _AXIS_LABELS.get(name, plain(name)))
         if numeric and name != "snr_db" and max(values) >= 30 * min(values) > 0:
             axes.set_xscale("log")
-        elif numeric and all(isinstance(value, int) for value in values):
+        elif numeric and axis == "snr" and all(isinstance(value, int) for value in values):
             axes.locator_params("x", integer=True)
-        if curves:
-            axes.legend(fontsize="small")
+        first = self.points[0].experiment
+        packet = {"symbols": "{} symbols", "pilots": "{} pilots", "pilot_period": "period {}"}
+        told = [name for name in packet if name not in self.sweep and getattr(first, name) is not None]
+        words = [link_words(first.link, self.sweep), *(packet[n].format(getattr(first, n)) for n in told)]
+        finish(figure, ", ".join(filter(None, words)))
         return figure
 
     def __repr__(self) -> str:
@@ -97,7 +114,7 @@ class Results:
                 ber = f"{tally.ber:.3g}" if tally.errors else f"< {high:.2g}"
                 counts = map(str, (tally.packets, tally.errors, tally.diverged))
                 lines.append(
-                    [*map(_text, point.values.values()), label, ber, f"{low:.3g} to {high:.3g}", *counts]
+                    [*map(brief, point.values.values()), label, ber, f"{low:.3g} to {high:.3g}", *counts]
                 )
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
@@ -115,7 +132,7 @@ class Results:
     def _row(self, point: Point, label: str) -> dict[str, Any]:
         experiment, tally = point.experiment, point.tallies[label]
         receiver = experiment.receivers[label]
-        low, high = tally.interval
+        link, (low, high) = link_for(receiver, experiment.link), tally.interval
         row = {
             **point.values,
             "receiver": label,
@@ -123,12 +140,23 @@ class Results:
             "ber_low": low,
             "ber_high": high,
             **{name: getattr(tally, name) for name in ("errors", "bits", "packets", "diverged")},
-            **describe_run(experiment, link_for(receiver, experiment.link)),
+            **describe_run(experiment, link),
             "batch": self.batch,
             "receiver_settings": receiver,
             "torchbidir": __version__,
         }
+        if "snr_db" in row:
+            row["ebn0_db"] = (
+                ebn0_db(float(row["snr_db"]), link.modulation) if isinstance(row["snr_db"], Real) else None
+            )
         return {name: _cell(value) for name, value in row.items()}
+
+
+def check_axis(axis: str, sweep: Mapping[str, Any]) -> str:
+    """Return `axis` if the figure of `sweep` can have it."""
+    if checks.choice("axis", axis, SNR_AXES) == "ebn0" and next(iter(sweep), None) != "snr_db":
+        raise ValueError("axis ebn0 needs snr_db as the first swept setting")
+    return axis
 
 
 def describe_run(experiment: Experiment, link: Link) -> dict[str, Any]:
@@ -138,6 +166,7 @@ def describe_run(experiment: Experiment, link: Link) -> dict[str, Any]:
         "link": settings.pop("kind"),
         **settings,
         **{name: describe(getattr(experiment, name)) for name in ("symbols", "pilots", "signature", "seed")},
+        "pilot_period": describe(experiment.pilot_period),
         "start": int(experiment.first_counted),
         "dtype": str(experiment.dtype).removeprefix("torch."),
     }
@@ -146,12 +175,3 @@ def describe_run(experiment: Experiment, link: Link) -> dict[str, Any]:
 def _cell(value: Any) -> Any:
     value = describe(value)
     return json.dumps(value, ensure_ascii=False, default=str) if isinstance(value, dict | list) else value
-
-
-def _text(value: Any) -> str:
-    """Word a swept value briefly."""
-    value = describe(value)
-    if isinstance(value, dict) and "kind" in value:
-        shown = [f"{key}={_text(item)}" for key, item in value.items() if key != "kind" and item is not None]
-        return f"{value['kind']}({', '.join(shown)})"
-    return f"{value:g}" if isinstance(value, float) else str(value)

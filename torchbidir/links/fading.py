@@ -19,9 +19,15 @@ from torchbidir.links.source import Source
 TURN = 2**32
 
 
-def clarke(source: Source, rate: Tensor, *shape: int, symbols: int, scatterers: int) -> Tensor:
-    """Draw independent gains [B,*shape,T] of unit mean power, at the fading `rate` [B] of each packet."""
-    step, phase = scatter(source, rate.repeat_interleave(math.prod(shape)), scatterers)
+def clarke(
+    source: Source, rate: Tensor, *shape: int, symbols: int, scatterers: int, name: str = "fading"
+) -> Tensor:
+    """Draw independent gains [B,*shape,T] of unit mean power, at the fading `rate` [B] of each packet.
+
+    The source carries the scatterers under `name`, and a later draw goes on with them.
+    """
+    step, phase = scatter(source, rate.repeat_interleave(math.prod(shape)), scatterers, name)
+    source.carried[f"{name} phases"] = phase + step * symbols
     if step.is_cpu:
         from torchbidir.links import kernels  # loads Numba
 
@@ -31,11 +37,21 @@ def clarke(source: Source, rate: Tensor, *shape: int, symbols: int, scatterers: 
     return gains.unflatten(0, (len(rate), *shape)).to(source.complex)
 
 
-def scatter(source: Source, rate: Tensor, scatterers: int) -> tuple[Tensor, Tensor]:
+def scatter(source: Source, rate: Tensor, scatterers: int, name: str = "fading") -> tuple[Tensor, Tensor]:
     """Draw the scatterers of R paths of `rate` [R]: their phase steps and first phases, int32 [R,S]."""
-    angle, phase = source.uniform(2, len(rate), scatterers)
-    doppler = rate[:, None] * torch.cos(2 * math.pi * angle)
-    return (doppler * TURN).long().int(), (phase * TURN).long().int()
+    if f"{name} angles" not in source.carried:
+        angle, phase = source.uniform(2, len(rate), scatterers)
+        source.carried |= {f"{name} angles": angle, f"{name} phases": _phase(phase)}
+    angle, phase = source.carried[f"{name} angles"], source.carried[f"{name} phases"]
+    return _phase(rate[:, None] * torch.cos(2 * math.pi * angle)), phase
+
+
+def rotation(source: Source, frequency: Tensor, symbols: int) -> Tensor:
+    """Return exp(j2π·frequency·i) [K,T] for each `frequency` [K], going on from an earlier draw's phase."""
+    step = _phase(frequency)
+    phase = source.once("carrier phases", lambda: torch.zeros_like(step))
+    source.carried["carrier phases"] = phase + step * symbols
+    return superpose(step[:, None], phase[:, None], symbols).to(source.complex)
 
 
 def superpose(step: Tensor, phase: Tensor, symbols: int) -> Tensor:
@@ -45,6 +61,10 @@ def superpose(step: Tensor, phase: Tensor, symbols: int) -> Tensor:
     coarse = _phasor(phase[:, None] + step[:, None] * places[:, None] * width)
     fine = _phasor(step[..., None] * places) / math.sqrt(step.shape[1])
     return (coarse @ fine).flatten(1)[:, :symbols]
+
+
+def _phase(turns: Tensor) -> Tensor:
+    return (turns * TURN).long().int()
 
 
 def _phasor(phase: Tensor) -> Tensor:

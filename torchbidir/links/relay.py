@@ -5,13 +5,13 @@ from dataclasses import dataclass
 from torch import Tensor
 
 from torchbidir import checks
+from torchbidir.links.cdma import CdmaLink
 from torchbidir.links.channel import Channel
 from torchbidir.links.fading import clarke
-from torchbidir.links.link import Link
 from torchbidir.links.source import Source
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(kw_only=True, unsafe_hash=True)
 class RelayChannel(Channel):
     """An end-to-end channel, with the hops that it is made of.
 
@@ -27,8 +27,8 @@ class RelayChannel(Channel):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RelayUplink(Link):
-    """K synchronous users heard through R amplify-and-forward relays, with one path on each hop.
+class RelayUplink(CdmaLink):
+    """K synchronous users received through R amplify-and-forward relays, with one path on each hop.
 
         r[i] = β·Σ_n g_n[i]·(Σ_k A_k·b_k[i]·h_nk[i]·c_k + n_n[i]) + n[i]
 
@@ -36,7 +36,7 @@ class RelayUplink(Link):
     energy, forwarded noise included, as the users together. Relays do not change the codes, so the
     signature is the desired user's code.
 
-    It takes the settings of `Uplink` but for the paths. `snr_db` and `fading_rate` are those of each hop.
+    It takes the settings of `Uplink` from `users` to `scatterers`. `snr_db` and `fading_rate` are per hop.
 
     Args:
         relays: R.

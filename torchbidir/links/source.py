@@ -1,7 +1,9 @@
 """The seeded random numbers of one draw of packets."""
 
 import math
+from collections.abc import Callable
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,19 +17,49 @@ def constant(values: tuple[float, ...], device: torch.device) -> Tensor:
         return torch.tensor(values, dtype=torch.float32, device=device)
 
 
+class Continuation(NamedTuple):
+    """Where a draw ended.
+
+    Attributes:
+        position: the symbols drawn so far.
+        layout: the batch, and those settings of the link that a later draw must share.
+        carried: codes, scatterers, phases and the last symbol's echoes, by name.
+    """
+
+    position: int
+    layout: dict[str, Any]
+    carried: dict[str, Tensor]
+
+
 class Source:
-    """A private generator on one device.
+    """A private generator on one device, and what it carries from one draw to the next.
 
     It always draws in single precision, so that a seed gives the same packets in either precision.
     """
 
-    def __init__(self, seed: int | None, device: torch.device, dtype: torch.dtype) -> None:
+    def __init__(
+        self, seed: int | None, device: torch.device, dtype: torch.dtype, after: Continuation | None = None
+    ) -> None:
         self.device, self.complex, self.real = device, dtype, dtype.to_real()
-        self._generator = None
-        if device.type != "meta":
-            # The CPU generator reads only the low 32 bits of a seed, so mix the others into them.
-            mixed = np.random.SeedSequence(seed).generate_state(1, np.uint64)[0]
-            self._generator = torch.Generator(device).manual_seed(int(mixed))
+        self.position = after.position if after else 0
+        self.carried = {name: value.to(device) for name, value in after.carried.items()} if after else {}
+        # The CPU generator reads only the low 32 bits of a seed, so mix the others into them. The position
+        # is mixed in too, so that going on with the same seed does not repeat the bits and the noise.
+        mixer = np.random.SeedSequence(seed, spawn_key=[self.position] if after else [])
+        mixed, self._spare_seed = mixer.generate_state(2, np.uint64).tolist()
+        self._generator = None if device.type == "meta" else torch.Generator(device).manual_seed(mixed)
+
+    def aside(self) -> "Source":
+        """Return an independent source that carries the same things, and leaves this one's draws alone."""
+        other = Source(self._spare_seed, self.device, self.complex)
+        other.carried = self.carried
+        return other
+
+    def once(self, name: str, draw: Callable[[], Tensor]) -> Tensor:
+        """Return what is carried under `name`, which the first draw that asks for it makes."""
+        if name not in self.carried:
+            self.carried[name] = draw()
+        return self.carried[name]
 
     def uniform(self, *shape: int) -> Tensor:
         """Draw float32 values from [0, 1)."""

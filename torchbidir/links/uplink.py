@@ -1,39 +1,45 @@
 """The uplink of a synchronous DS-CDMA system."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
 from torchbidir import checks
+from torchbidir.links.cdma import CdmaLink, powers
 from torchbidir.links.channel import Channel
-from torchbidir.links.fading import clarke
-from torchbidir.links.link import Link, powers
+from torchbidir.links.fading import clarke, rotation
 from torchbidir.links.source import Source
 
 
 @dataclass(frozen=True, kw_only=True)
-class Uplink(Link):
-    """K synchronous users, each over its own Rayleigh-fading paths.
+class Uplink(CdmaLink):
+    """K synchronous users, each over its own fading paths.
 
         r[i] = Σ_k A_k·b_k[i]·H_k[i]·c_k + η[i] + n[i]
 
-    A window holds M = N + L − 1 chips. With L > 1 paths it overlaps its neighbours, and η is the real
-    intersymbol interference of the symbols before and after. Vary a link with `dataclasses.replace`.
+    A window holds N + L − 1 chips, and a row is the A antennas' windows end to end. With L > 1 paths a window
+    overlaps its neighbours, and η is the real intersymbol interference of the symbols before and after.
+    Vary a link with `link.replace(snr_db=10)`.
 
     Args:
         users: K. User 0 is the desired one.
         chips: N, the length of a code.
-        snr_db: the desired user's mean energy per symbol over the noise variance per chip, in dB: Eb/N0 for
-            BPSK. A number, or a tensor [B] with a value per packet.
+        snr_db: the desired user's mean energy per symbol at each antenna over the noise variance per chip, in
+            dB: Eb/N0 for BPSK. A number, or a tensor [B] with a value per packet.
         fading_rate: the Doppler frequency times the symbol period, from 0 to 0.5. A number or a tensor [B].
         modulation: "dbpsk", "bpsk" or "dqpsk".
-        codes: "random" (binary, drawn per packet), "gold", or your own, real or complex, [K,N] or [B,K,N].
-            Each is scaled to unit norm.
+        codes: "random" (binary, drawn per packet), "gold", "walsh", or your own, real or complex, [K,N] or
+            [B,K,N]. Each is scaled to unit norm.
         interference_db: the interferers' mean power over the desired user's: one level for all, or K − 1.
         scatterers: the sinusoids in each path of Clarke's model.
         paths: L, at most N, one chip apart.
         path_powers_db: the paths' relative mean powers, equal by default. They are scaled to sum to 1.
+        antennas: A, each with its own fading and noise.
+        rician_factor: the power of the first path's line of sight over that of its scatterers, as a ratio.
+        carrier_offset: in cycles a symbol, turning chip by chip: one for all users, or K.
 
     >>> import torchbidir as tb
     >>> link = tb.Uplink(users=8, chips=16, snr_db=20, fading_rate=0.01, paths=3)
@@ -43,11 +49,23 @@ class Uplink(Link):
 
     paths: int = 1
     path_powers_db: float | Sequence[float] = 0.0
+    antennas: int = 1
+    rician_factor: float = 0.0
+    carrier_offset: float | Sequence[float] = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.integer("paths", self.paths, 1, self.chips)
         self._keep_levels("path_powers_db", self.paths, "path")
+        checks.integer("antennas", self.antennas, 1)
+        checks.number("rician_factor", self.rician_factor, 0)
+        self._keep_levels("carrier_offset", self.users, "user", limit=self.chips / 2)
+
+    @property
+    def carrier_offsets(self) -> tuple[float, ...]:
+        """Each user's carrier offset."""
+        offset = self.carrier_offset
+        return tuple(offset) if isinstance(offset, Sequence) else (offset,) * self.users
 
     def mean_powers(self) -> tuple[float, ...]:
         """Return the mean power of each path of each user, K·L values, user by user."""
@@ -55,7 +73,31 @@ class Uplink(Link):
         return tuple(user * path / sum(profile) for user in self.user_powers for path in profile)
 
     def _channel(self, source: Source, codes: Tensor, rate: Tensor, noise: Tensor, symbols: int) -> Channel:
-        gains = clarke(source, rate, self.users, self.paths, symbols=symbols, scatterers=self.scatterers)
+        codes, gains = self._with_offset(source, codes, self._gains(source, rate, symbols))
+        return Channel(codes, gains, noise[:, None].expand(-1, symbols), antennas=self.antennas)
+
+    def _gains(self, source: Source, rate: Tensor, symbols: int) -> Tensor:
+        """Draw the gains [B,T,K,A·L]."""
+        shape = (self.users, self.antennas, self.paths)
+        gains = clarke(source, rate, *shape, symbols=symbols, scatterers=self.scatterers)
+        if self.rician_factor:
+            direct = self._line_of_sight(source.aside(), rate, symbols) * math.sqrt(self.rician_factor)
+            gains[:, :, :, 0].add_(direct).div_(math.sqrt(1 + self.rician_factor))
         if set(mean_powers := self.mean_powers()) != {1.0}:
-            gains *= source.constant(mean_powers).sqrt().view(self.users, self.paths, 1)
-        return Channel(codes, gains.permute(0, 3, 1, 2), noise[:, None].expand(-1, symbols))
+            gains *= source.constant(mean_powers).sqrt().view(self.users, 1, self.paths, 1)
+        return gains.flatten(2, 3).permute(0, 3, 1, 2)
+
+    def _line_of_sight(self, source: Source, rate: Tensor, symbols: int) -> Tensor:
+        """Draw one wave from each user, [B,K,A,T]: the antennas share its Doppler shift, not its phase."""
+        wave = clarke(source, rate, self.users, 1, symbols=symbols, scatterers=1, name="line of sight")
+        turns = source.once("antenna phases", lambda: source.uniform(len(rate), self.users, self.antennas, 1))
+        return wave * torch.exp(2j * math.pi * turns)
+
+    def _with_offset(self, source: Source, waveforms: Tensor, gains: Tensor) -> tuple[Tensor, Tensor]:
+        """Apply the carrier offset: its turn within a symbol to `waveforms`, and the rest to `gains`."""
+        if not any(self.carrier_offsets) and "carrier phases" not in source.carried:
+            return waveforms, gains
+        offsets, chips = source.constant(self.carrier_offsets), waveforms.shape[2]
+        within = torch.exp(2j * math.pi / chips * offsets[:, None] * torch.arange(chips, device=gains.device))
+        of_paths = within[:, : self.paths].repeat(1, self.antennas)
+        return waveforms * within, gains * (rotation(source, offsets, gains.shape[1]).T[..., None] * of_paths)

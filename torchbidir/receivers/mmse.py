@@ -25,8 +25,8 @@ class KnownChannelMMSE(MatchedFilter):
     interference and the noise.
 
     Differential detection gets a filter that leaves the fading in its output, y[i] = h[i]·b[i] + noise, and
-    then the same detector as an adaptive receiver. With several paths |h| is the norm of their gains, and h
-    turns from one symbol to the next by the angle of their inner product.
+    then the same detector as an adaptive receiver. With several paths or antennas |h| is the norm of their
+    gains, and h turns from one symbol to the next by the angle of their inner product.
 
     Args:
         coherent: Detect plain BPSK with the channel's phase instead: soft = 4·Re(gᴴ·R_I⁻¹·r), the
@@ -110,7 +110,10 @@ class KnownChannelMMSE(MatchedFilter):
 
 def _checked_channel(channel: "Channel | None", received: Tensor) -> "Channel":
     if channel is None or not hasattr(channel, "gains"):
-        raise TypeError(f"channel must be the simulated `packets.channel`, got {type(channel).__name__}")
+        raise TypeError(
+            f"channel must be the simulated `packets.channel`, got {type(channel).__name__}; on a link that "
+            "gives none, leave the known-channel receiver (mmse) out"
+        )
     if channel.shape != received.shape or not received.numel():
         raise ValueError(
             f"channel covers {list(channel.shape)} and received {list(received.shape)}, which must be equal "
@@ -124,7 +127,7 @@ def _checked_channel(channel: "Channel | None", received: Tensor) -> "Channel":
 
 
 def _steady_direction(gains: Tensor, state: State | None) -> Tensor:
-    """Return the unit vector along the paths' `gains` [B,T,L] whose phase turns least between symbols."""
+    """Return the unit vector along the paths' `gains` [B,T,A·L] whose phase turns least between symbols."""
     if gains.shape[2] == 1:
         return gains.new_ones(1).expand(gains.shape)
     units = gains * unit_scale(gains)

@@ -25,11 +25,11 @@ _NOISE_FLOOR = 1e-12  # of the interference: keeps the system solvable when code
 def whitened(channel: "Channel", direction: Tensor) -> tuple[Tensor, Tensor]:
     """Return σ²·R_I⁻¹·s [B,T,M] and its response to s [B,T].
 
-    s is the desired user's signature over paths of gains `direction` [B,T,L]; with one path it is the code.
+    s is the desired user's signature over paths of gains `direction` [B,T,A·L]; with one, it is the code.
     """
-    if channel.paths == 1:
+    if channel.gains.shape[3] == 1:
         filters = _over_one_path(channel)
-        return filters, (filters @ _double(channel.codes[:, :1]).mH).real[..., 0]
+        return filters, (filters @ _double(channel.delayed_codes()[:, 0]).mH).real[..., 0]
     signature = (_double(direction) @ channel.delayed_codes()[:, 0].to(torch.complex128)).permute(2, 0, 1)
     filters = _over_many_paths(channel, signature)
     return filters.permute(1, 2, 0), (filters * signature.conj()).real.sum(0)
@@ -38,12 +38,12 @@ def whitened(channel: "Channel", direction: Tensor) -> tuple[Tensor, Tensor]:
 def cost(channel: "Channel") -> int:
     """Return about how many values `whitened` holds for each symbol."""
     users, window = channel.codes.shape[1], channel.shape[2]
-    return users**2 // 4 + (window if channel.paths == 1 else window * users)
+    return users**2 // 4 + (window if channel.gains.shape[3] == 1 else window * users)
 
 
 def _over_one_path(channel: "Channel") -> Tensor:
     """Fading only scales A's columns, so only the system's diagonal moves, and real codes keep it real."""
-    codes = _double(channel.codes)
+    codes = _double(channel.delayed_codes()[:, :, 0])
     own, others = codes[:, :1], codes[:, 1:]
     powers = squared(channel.gains[:, :, 1:, 0].permute(2, 0, 1)).double() + torch.finfo(torch.float32).tiny
     loading = (channel.noise_variance / powers).clamp_min(_NOISE_FLOOR)
@@ -57,19 +57,18 @@ def _over_many_paths(channel: "Channel", signature: Tensor) -> Tensor:
     )
     others = _signatures(channel, 0, slice(None))[:, 1:]
     columns = torch.cat([others, signature.contiguous()[:, None]], 1)
-    # The symbols before and after reach only the first and the last L − 1 chips, where W differs from I.
-    head, tail = slice(channel.paths - 1), slice(channel.codes.shape[2], None)
-    edges = []
-    for lag, chips in (1, head), (-1, tail):
+    # W differs from I only in the chips that the symbols before and after reach, which do not overlap.
+    places = torch.arange(len(columns), device=columns.device).view(channel.antennas, -1)
+    for lag in channel.lags[1:]:
+        chips = places[:, channel.reach(lag)].flatten()
         echoes = _signatures(channel, lag, chips).transpose(0, 1).conj()
         system = torch.cat([_gram(echoes, echoes), columns[chips]], 1)
-        edges.append(noise * _solve(system, noise.expand(len(system), -1, -1)))
-    columns = torch.cat([edges[0], columns[head.stop : tail.start], edges[1]])
+        columns[chips] = noise * _solve(system, noise.expand(len(system), -1, -1))
     shares = _solve(_gram(others, columns), noise.expand(others.shape[1:]))[:, 0]
     return columns[:, -1] - (columns[:, :-1] * shares).sum(1)
 
 
-def _signatures(channel: "Channel", lag: int, chips: slice) -> Tensor:
+def _signatures(channel: "Channel", lag: int, chips: slice | Tensor) -> Tensor:
     """Return those `chips` of each user's signature for symbol i − `lag`, [chips,K,B,T]."""
     gains = _double(channel.delayed_gains(lag)).permute(0, 2, 3, 1)
     return (channel.delayed_codes(lag)[..., chips].mT.to(gains) @ gains).permute(2, 1, 0, 3).contiguous()

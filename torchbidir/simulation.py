@@ -1,5 +1,6 @@
 """`simulate`: a Monte Carlo sweep, with its progress bar and its files."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
@@ -9,13 +10,16 @@ import torch
 from torch import nn
 from tqdm import tqdm
 
+from torchbidir import checks
+from torchbidir.evaluation.batches import CPU_BATCH, default_batch
 from torchbidir.evaluation.experiment import Counter, Experiment
 from torchbidir.evaluation.processes import Processes, join
 from torchbidir.evaluation.sweep import Budget, run_point
 from torchbidir.evaluation.tally import Tally
 from torchbidir.io.atomic import PathLike
-from torchbidir.io.sweep_folder import SweepFolder
-from torchbidir.io.sweep_results import Point, Results
+from torchbidir.io.figure_formats import FIGURE_FORMATS
+from torchbidir.io.sweep_folder import SweepFolder, saved_batch
+from torchbidir.io.sweep_results import Point, Results, check_axis
 from torchbidir.links import Link
 
 MAX_POINTS = 1000
@@ -28,15 +32,18 @@ def simulate(
     *,
     symbols: int = 600,
     pilots: int = 150,
+    pilot_period: int | None = None,
     start: int | None = None,
     signature: bool = True,
     precision: float = 0.1,
     max_packets: int = 10_000,
-    batch: int = 128,
+    batch: int | None = None,
     seed: int = 0,
     device: torch.device | str | None = None,
     dtype: torch.dtype = torch.complex64,
     out: PathLike | None = None,
+    figure_format: str = "png",
+    axis: str = "snr",
     resume: bool = False,
     overwrite: bool = False,
     progress: bool = True,
@@ -45,21 +52,25 @@ def simulate(
     """Count each receiver's bit errors on the same packets, at every point of a sweep.
 
     Args:
-        link: The link. Each receiver gets it with the modulation that it detects, over the same channel.
+        link: Any `tb.Link`. Each receiver gets the modulation that it detects, over the same channel.
         receivers: {label: receiver}, or receivers to be labelled by their class. They are not changed.
         sweep: {setting: values}, for settings of the link ("snr_db"), of the receivers that have them
-            ("instants", "weighting.forgetting"), or the next four. Several settings make a grid.
+            ("instants", "weighting.forgetting"), or the next five. Several settings make a grid.
         symbols: The length of a packet.
         pilots: The symbols at the start of each packet that the receivers are told.
+        pilot_period: Repeat the pilots at the start of every so many symbols. They then never count.
         start: The first symbol that counts; by default the first after the pilots.
         signature: Whether the receivers are told the wanted user's code.
         precision: A point stops when half the width of every 95% interval is this share of its BER.
         max_packets: It stops here at the latest. With `precision=0` it always runs this many.
-        batch: Packets drawn at a time, which sets the memory. It is halved if memory runs out.
+        batch: Packets drawn at a time, which sets the memory. It is halved if memory runs out. By default
+            128 on a CPU, enough to fill a GPU, and on resuming that of the earlier run.
         seed: The same seed and batch give the same counts on the same kind of device.
         device: Where to simulate; by default PyTorch's default device.
         dtype: `torch.complex64` or `torch.complex128`.
         out: A folder for results.csv, ber.png and counts.json, which are kept up to date.
+        figure_format: "png", "pdf" or "svg", for the figure in `out`.
+        axis: "ebn0" draws a sweep of `snr_db` against Eb/N0.
         resume: Go on from the counts in `out`. The sweep may have gained values, precision or packets.
         overwrite: Replace the results in `out`.
         progress: Show a progress bar.
@@ -75,21 +86,29 @@ def simulate(
         ((2,), (2, 2))
     """
     if not isinstance(link, Link):
-        raise TypeError(f"link must be a tb.Uplink or tb.RelayUplink, got {type(link).__name__}")
+        raise TypeError(f"link must be a tb.Link, such as tb.Uplink(), got {type(link).__name__}")
     if resume and out is None:
         raise ValueError("resume needs out, the folder of the earlier run")
-    budget = Budget(precision, max_packets, batch)
-    base = Experiment(link, labelled(receivers), symbols, pilots, start, signature, seed, dtype)
-    results = _plan(base, _checked_sweep(sweep or {}), batch)
-    with join(distributed) as processes:
-        leads = processes.rank == 0
+    checks.choice("figure_format", figure_format, FIGURE_FORMATS)
+    budget = Budget(precision, max_packets, CPU_BATCH if batch is None else batch)
+    base = Experiment(link, labelled(receivers), symbols, pilots, start, signature, seed, dtype, pilot_period)
+    sweep = _checked_sweep(sweep or {})
+    check_axis(axis, sweep)
+    points = _plan(base, sweep)
+    with join(distributed, torch.get_default_device() if device is None else torch.device(device)) as group:
+        leads = group.rank == 0
+        if batch is None:
+            earlier = saved_batch(out) if leads and resume and out is not None else None
+            largest = max(point.experiment.packet_size for point in points) * dtype.itemsize
+            batch = group.from_first(earlier or default_batch(group.device, largest))
+            budget = dataclasses.replace(budget, batch=batch)
+        results = Results(sweep, points, batch, axis)
         folder = SweepFolder(out, results, resume, overwrite) if leads and out is not None else None
-        place = processes.place(torch.get_default_device() if device is None else torch.device(device))
         try:
-            _run(results, budget, place, processes, folder, progress and leads)
+            _run(results, budget, group, folder, progress and leads)
         finally:
             if folder:
-                folder.save(figure=True)
+                folder.save(figure_format)
     return results
 
 
@@ -117,25 +136,19 @@ def _checked_sweep(sweep: Any) -> dict[str, list[Any]]:
     return {name: list(values) for name, values in lists.items()}
 
 
-def _plan(base: Experiment, sweep: dict[str, list[Any]], batch: int) -> Results:
+def _plan(base: Experiment, sweep: dict[str, list[Any]]) -> list[Point]:
     """Build every point now, so that a bad value is refused before any work."""
     combinations = [dict(zip(sweep, values, strict=True)) for values in product(*sweep.values())]
-    points = [Point(c, base.varied(c), dict.fromkeys(base.receivers, Tally())) for c in combinations]
-    return Results(sweep, points, batch)
+    return [Point(c, base.varied(c), dict.fromkeys(base.receivers, Tally())) for c in combinations]
 
 
 def _run(
-    results: Results,
-    budget: Budget,
-    device: torch.device,
-    processes: Processes,
-    folder: SweepFolder | None,
-    progress: bool,
+    results: Results, budget: Budget, processes: Processes, folder: SweepFolder | None, progress: bool
 ) -> None:
     largest_piece = budget.batch
     with tqdm(total=len(results.points), unit="point", miniters=0, disable=not progress) as bar:
         for point in results.points:
-            counter = Counter(point.experiment, device, largest_piece)
+            counter = Counter(point.experiment, processes.device, largest_piece)
             for tallies in run_point(counter, budget, list(point.tallies.values()), processes):
                 point.tallies = dict(zip(point.tallies, tallies, strict=True))
                 if folder:
