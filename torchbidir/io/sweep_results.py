@@ -38,6 +38,10 @@ class Point:
         """Whether any packet has been counted."""
         return any(tally.packets for tally in self.tallies.values())
 
+    def link_for(self, label: str) -> Link:
+        """Return the link as the receiver of that `label` gets it."""
+        return link_for(self.experiment.receivers[label], self.experiment.link)
+
 
 @dataclass(repr=False)
 class Results:
@@ -85,9 +89,7 @@ class Results:
             for label, tally in point.tallies.items():
                 x = point.values.get(name, label)
                 if axis == "ebn0":
-                    x = ebn0_db(
-                        x, link_for(point.experiment.receivers[label], point.experiment.link).modulation
-                    )
+                    x = ebn0_db(x, point.link_for(label).modulation)
                 title = ", ".join([label, *(f"{other} = {brief(point.values[other])}" for other in others)])
                 curves[title].append((x if numeric else plain(brief(x)), tally))
         figure, (axes,) = new_figure()
@@ -131,8 +133,7 @@ class Results:
 
     def _row(self, point: Point, label: str) -> dict[str, Any]:
         experiment, tally = point.experiment, point.tallies[label]
-        receiver = experiment.receivers[label]
-        link, (low, high) = link_for(receiver, experiment.link), tally.interval
+        link, (low, high) = point.link_for(label), tally.interval
         row = {
             **point.values,
             "receiver": label,
@@ -142,13 +143,12 @@ class Results:
             **{name: getattr(tally, name) for name in ("errors", "bits", "packets", "diverged")},
             **describe_run(experiment, link),
             "batch": self.batch,
-            "receiver_settings": receiver,
+            "receiver_settings": experiment.receivers[label],
             "torchbidir": __version__,
         }
         if "snr_db" in row:
-            row["ebn0_db"] = (
-                ebn0_db(float(row["snr_db"]), link.modulation) if isinstance(row["snr_db"], Real) else None
-            )
+            snr_db = row["snr_db"]
+            row["ebn0_db"] = ebn0_db(snr_db, link.modulation) if isinstance(snr_db, int | float) else None
         return {name: _cell(value) for name, value in row.items()}
 
 
