@@ -9,7 +9,6 @@ import sigmf
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.io import savemat
 
 import torchbidir as tb
 from tests.io.formats import WRITERS, save_mat73
@@ -192,12 +191,6 @@ def test_nan_is_reported_with_its_position(read, monkeypatch):
 def test_what_is_wrong_or_ambiguous_is_named(read, arrays, options, message):
     with pytest.raises(ValueError, match=f"plain.npz: .*{message}"):
         read(arrays, **options)
-
-
-def test_a_struct_is_refused_with_the_way_out(tmp_path):
-    savemat(tmp_path / "a.mat", {"capture": {"received": ONE}})
-    with pytest.raises(ValueError, match="'-struct', 'capture'"):
-        tb.read_recording(tmp_path / "a.mat")
 
 
 def test_a_claimed_size_is_refused_before_it_is_allocated(tmp_path):

@@ -9,6 +9,7 @@ from itertools import permutations
 
 import numpy as np
 
+from torchbidir.acquisition.chip_rate import excerpt
 from torchbidir.io.formats.stored import Stored, join
 
 MAX_CHIPS = 16_384
@@ -16,30 +17,48 @@ MAX_CHIPS = 16_384
 
 @dataclass(frozen=True)
 class Layout:
-    """A stored array seen as packets [B,T,M]. An axis of length 1 that means nothing is called "1"."""
+    """A stored array seen as packets [B,T,M]. An axis of length 1 that means nothing is called "1".
+
+    A stream has a symbol every `stream_chips`, and a row of `window` chips for each, if that is longer.
+    """
 
     stored: Stored
     axes: str
     stream_chips: int = 0
-    offset: int = 0
+    window: int = 0
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """(B, T, M). The chips of a stream after its last whole symbol are left out."""
+        """(B, T, M), if a stream is at chip rate and starts on a symbol."""
         sizes = dict(zip(self.axes, self.stored.shape, strict=True))
         if "C" in sizes:
-            sizes |= {"T": max(sizes["C"] - self.offset, 0) // self.stream_chips, "M": self.stream_chips}
+            sizes |= {"T": sizes["C"] // self.stream_chips, "M": max(self.stream_chips, self.window)}
         return sizes.get("B", 1), sizes["T"], sizes["M"]
 
-    def read(self, packets: slice, symbols: slice) -> np.ndarray:
-        """Read a block [b,t,M] as complex128."""
-        chips = self.shape[2]
-        stream = slice(self.offset + symbols.start * chips, self.offset + symbols.stop * chips)
-        wanted = {"B": packets, "T": symbols, "C": stream}
+    @property
+    def samples(self) -> np.ndarray:
+        """The number of samples in each packet, [B] or [1]."""
+        if "C" not in self.axes:
+            return np.array([self.shape[1] * self.shape[2]])
+        return np.array(self.stored.lengths or [self.stored.shape[self.axes.index("C")]])
+
+    def read(self, packets: slice, start: int, stop: int) -> np.ndarray:
+        """Read samples as complex128 [b, stop − start], rows end to end, and zeros outside the packets."""
+        row = 1 if "C" in self.axes else self.shape[2]
+        span = slice(max(start, 0) // row, -(-max(stop, 1) // row))
+        wanted = {"B": packets, "T": span, "C": span}
         block = self.stored.numbers(tuple(wanted.get(axis, slice(None)) for axis in self.axes))
         block = block.transpose(sorted(range(block.ndim), key=lambda axis: "1BTMC2".index(self.axes[axis])))
         block = join(block[..., 0], block[..., 1]) if "2" in self.axes else block.astype(complex, copy=False)
-        return block.reshape(-1, symbols.stop - symbols.start, chips)
+        block = block.reshape(packets.stop - packets.start, -1)
+        if midpoint := self.stored.midpoint:
+            block -= midpoint * (1 + 1j if self.is_complex else 1)
+        return excerpt(block, start - span.start * row, stop - span.start * row)
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the samples have two parts."""
+        return self.stored.is_complex or "2" in self.axes
 
     def per_packet(self, values: np.ndarray, along: str) -> np.ndarray | None:
         """Return a signature (`along` "M") or pilots ("T") as [B or 1, length], or None if it cannot fit."""
@@ -66,7 +85,6 @@ def find_layout(
     stored: Stored,
     axes: str | None,
     chips: int | None,
-    offset: int,
     signature: np.ndarray | None,
     pilots: np.ndarray | None,
 ) -> Layout:
@@ -77,19 +95,19 @@ def find_layout(
     axes = axes or stored.axes
     orders = [_check_axes(axes, stored)] if axes else _orders(stored)
     if "C" in orders[0]:
-        layouts = [_cut_stream(stored, orders[0], chips, offset, signature)]
-    elif offset:
-        raise ValueError(f"--offset applies to a stream of chips, but received is already in rows, {shape}")
+        layouts = [_cut_stream(stored, orders[0], chips, signature)]
     else:
         layouts = [Layout(stored, order) for order in orders]
-    layouts = [layout for layout in layouts if chips in (None, layout.shape[2])]
+        layouts = [layout for layout in layouts if chips in (None, layout.shape[2])]
     if not layouts:
-        raise ValueError(f"no axis of received, {shape}, has {chips} chips; for uncut streams pass --axes BC")
+        raise ValueError(f"no axis of received, {shape}, has {chips} chips{_streams_advice(stored)}")
     for name, values, along in ("signature", signature, "M"), ("pilots", pilots, "T"):
         if values is not None:
             layouts = [layout for layout in layouts if layout.per_packet(values, along) is not None]
             if not layouts:
-                expected = "[M] or [B,M]" if along == "M" else "[P] or [B,P] with P at most T"
+                expected = (
+                    "[P] or [B,P] with P at most T" if along == "T" else _signature_advice(stored, values)
+                )
                 raise ValueError(f"{name}, {list(values.shape)}, does not fit received, {shape}: {expected}")
     layout = _choose(layouts, chips, signature)
     if layout.shape[2] > MAX_CHIPS:
@@ -97,6 +115,18 @@ def find_layout(
             f"{layout.shape[2]:,} chips a symbol are past the limit of {MAX_CHIPS:,}; see --axes"
         )
     return layout
+
+
+def _streams_advice(stored: Stored) -> str:
+    if len(stored.shape) != 2 or min(stored.shape) == 1 or stored.axes:
+        return ""
+    return f"; if it is a stream for each packet, pass --axes {'BC' if np.argmax(stored.shape) else 'CB'}"
+
+
+def _signature_advice(stored: Stored, signature: np.ndarray) -> str:
+    if signature.squeeze().ndim == 2:
+        return "[M] or [B,M]; if it holds all users' codes, pick one with --user, counting from 0"
+    return "[M] or [B,M]" + _streams_advice(stored)
 
 
 def _orders(stored: Stored) -> list[str]:
@@ -112,7 +142,8 @@ def _orders(stored: Stored) -> list[str]:
         raise ValueError(f"received must be [B,T,M], [T,M] or a stream of chips, got {list(stored.shape)}")
     if len(shape) == 1 or (len(shape) == 2 and 1 in shape):
         return [("C" if len(shape) == 1 else "1C" if shape[0] == 1 else "C1") + parts]
-    return ["".join(order) + parts for order in permutations("BTM"[-len(shape) :])]
+    orders = ["".join(order) + parts for order in permutations("BTM"[-len(shape) :])]
+    return [order for order in orders if order[0] == "B"] if stored.stacked and len(shape) == 3 else orders
 
 
 def _check_axes(axes: str, stored: Stored) -> str:
@@ -130,16 +161,17 @@ def _check_axes(axes: str, stored: Stored) -> str:
     return order
 
 
-def _cut_stream(
-    stored: Stored, order: str, chips: int | None, offset: int, signature: np.ndarray | None
-) -> Layout:
-    if chips is None and signature is None:
-        raise ValueError("received is one long stream; say how many chips make a symbol with --chips")
-    layout = Layout(stored, order, chips or max(np.atleast_1d(np.asarray(signature)).shape), offset)
-    if not layout.shape[1]:
-        length = stored.shape[order.index("C")]
-        raise ValueError(f"{length} chips from --offset {offset} on hold no symbol of {layout.stream_chips}")
-    return layout
+def _cut_stream(stored: Stored, order: str, chips: int | None, signature: np.ndarray | None) -> Layout:
+    if signature is None:
+        if chips is None:
+            raise ValueError(
+                "received is one long stream; give the code with --signature, or its length with --chips"
+            )
+        return Layout(stored, order, chips)
+    length = max(np.atleast_1d(signature).shape)
+    # The zeros after a code make room for its later paths, which reach into the next symbol.
+    padded = signature.size == length and not signature.ravel()[chips or length :].any()
+    return Layout(stored, order, chips or length, length if padded else 0)
 
 
 def _choose(layouts: list[Layout], chips: int | None, signature: np.ndarray | None) -> Layout:

@@ -1,5 +1,6 @@
 """Users' recordings, read as packets."""
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from pathlib import Path
@@ -10,11 +11,19 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
+from torchbidir.acquisition.timing import Timing
 from torchbidir.io.atomic import PathLike
-from torchbidir.io.formats.stored import MAX_LOADED_BYTES, Variables, check_size, cut_into_blocks
+from torchbidir.io.codes import check_codes, pick_user, unit_symbols
+from torchbidir.io.formats.stored import (
+    MAX_LOADED_BYTES,
+    MAX_STREAMED_BYTES,
+    Variables,
+    check_size,
+    cut_into_blocks,
+)
 from torchbidir.io.layout import MAX_CHIPS, Layout, find_layout
 from torchbidir.io.settings import naming
-from torchbidir.io.variables import list_variables, load_companion, open_main
+from torchbidir.io.variables import beside, find_main, list_variables, load_companion, open_main
 
 BLOCK_SAMPLES = 1 << 20
 _SAFE_EXPONENT = 16
@@ -27,29 +36,40 @@ def read_recording(
     signature: Any = None,
     pilots: Any = None,
     chips: int | None = None,
-    offset: int = 0,
+    offset: float | str = 0,
     axes: str | None = None,
     pilot_zero: int | None = None,
     allow_nonfinite: bool = False,
     dtype: torch.dtype = torch.complex64,
+    sample_type: str | None = None,
+    samples_per_chip: float | str = 1,
+    frequency_offset: float | str | tuple[float, float] = 0,
+    user: int | None = None,
+    known_symbols: Any = None,
 ) -> "Recording":
-    """Open a recording at chip rate: .npz, .npy, .mat, SigMF or raw complex64.
+    """Open a recording as packets at chip rate: NumPy, MATLAB, HDF5, PyTorch, SigMF, WAV, text or raw.
 
     The keywords are the flags of `torchbidir detect`, and errors name them as flags.
 
     Args:
         path: The file. It is checked from end to end, but its samples stay on disk until they are used.
         variable: The array of samples, if it is not called `received`.
-        signature: A variable's name, another file, an array, or "none". By default the variable
+        signature: A variable's name, another file, FILE:NAME, an array, or "none". By default the variable
             `signature`, if there is one.
-        pilots: The first symbols b of each packet, given in the same ways.
+        pilots: The first symbols b of each packet, 0 where one is not known, given in the same ways.
         chips: M, to cut a stream into symbols or to tell the axes apart. By default the signature's length.
-        offset: The chips of a stream that come before its first symbol.
+        offset: The chips of a stream that come before its first symbol, or "auto" to search for it.
         axes: The order of the stored axes where it is ambiguous, such as "MT" or "BTM2": B packets,
             T symbols, M chips, C an uncut stream, 2 real and imaginary parts.
-        pilot_zero: For pilots stored as bits, the symbol that 0 stands for, +1 or −1.
+        pilot_zero: For pilots stored as bits, the symbol that 0 stands for, +1 or −1; 0 for none.
         allow_nonfinite: List packets with NaN or infinity in `nonfinite`, instead of refusing the file.
         dtype: `torch.complex64` or `torch.complex128`.
+        sample_type: What a raw file holds, by SigMF's name, such as "ci16", "cu8" or "cf32_be".
+        samples_per_chip: Of a stream, from 1 to 256. It need not be whole.
+        frequency_offset: The carrier offset to take out, in cycles a symbol; or "auto" or (low, high), to
+            search for it.
+        user: Which code to take, counting from 0, where the signature is a matrix of all users' codes.
+        known_symbols: All the transmitted symbols, given as pilots are. By default the variable `symbols`.
 
     Example:
         >>> import tempfile
@@ -59,19 +79,26 @@ def read_recording(
         torch.Size([1, 100, 16])
     """
     chips = None if chips is None else checks.integer("chips", chips, 1, MAX_CHIPS)
-    checks.integer("offset", offset, 0)
-    if pilot_zero not in (None, 1, -1):
-        raise ValueError(f"pilot_zero must be +1 or -1, got {pilot_zero!r}")
+    if pilot_zero not in (None, 1, -1, 0):
+        raise ValueError(f"pilot_zero must be +1, -1 or 0, got {pilot_zero!r}")
     if dtype not in (torch.complex64, torch.complex128):
         raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
     path = Path(path).expanduser()
     with naming(path):
-        variables = list_variables(path)
-        stored = open_main(variables, "received", "--variable", variable)
-        signature = load_companion(variables, "signature", signature)
+        variables = list_variables(path, sample_type)
+        name = find_main(variables, "received", "--variable", variable)
+        stored, variables = open_main(variables, "received", "--variable", name), beside(variables, name)
+        signature, origin = load_companion(variables, "signature", signature), ""
+        if user is not None:
+            signature, origin = pick_user(signature, user, (chips,) if chips else stored.shape)
         pilots = load_companion(variables, "pilots", pilots)
-        layout = find_layout(stored, axes, chips, offset, signature, pilots)
-        recording = Recording(path, variables, layout, signature, pilots, pilot_zero, dtype)
+        layout = find_layout(stored, axes, chips, signature, pilots)
+        timing = Timing.from_options(
+            layout.stream_chips or layout.shape[2], samples_per_chip, offset, frequency_offset
+        )
+        recording = Recording(
+            path, variables, layout, signature, pilots, pilot_zero, dtype, timing, known_symbols, origin
+        )
         if recording.nonfinite and not allow_nonfinite:
             raise ValueError(
                 f"{recording.describe_nonfinite()}; pass --allow-nonfinite to go on all the same"
@@ -88,7 +115,10 @@ class Recording:
         shape: (B, T, M).
         batched: Whether the file has an axis of packets.
         signature: [B,M], or None.
-        pilots: [B,P], ±1 or complex of unit modulus, or None.
+        pilots: [B,P], ±1 or complex of unit modulus, and 0 where a symbol is not known; or None.
+        lengths: [B], the symbols in each packet. A packet shorter than T ends in silence.
+        offset: [B], the chips before each packet's first symbol, as given or found.
+        frequency_offset: [B], in cycles a symbol, likewise.
         nonfinite: {packet: (symbol, chip)}, the first NaN or infinity of each packet that has one.
     """
 
@@ -101,14 +131,22 @@ class Recording:
         pilots: np.ndarray | None,
         pilot_zero: int | None,
         dtype: torch.dtype,
+        timing: Timing | None = None,
+        known_symbols: Any = None,
+        code_origin: str = "",
     ) -> None:
         self.path, self.shape, self.batched = path, layout.shape, "B" in layout.axes
-        self._variables, self._layout, self._pilot_zero, self._dtype = variables, layout, pilot_zero, dtype
+        self.layout, self.timing = layout, timing or Timing.from_options(layout.shape[2], 1, 0, 0)
+        self._variables, self._pilot_zero, self._dtype = variables, pilot_zero, dtype
+        self._known_symbols, self._code_origin = known_symbols, code_origin
         check_size("the list of packets", 16 * self.shape[0], MAX_LOADED_BYTES)
         self.signature = None if signature is None else self._as_signature(signature)
         self.pilots = None if pilots is None else self._as_symbols("pilots", pilots)
+        self._synchronise()
         self.nonfinite: dict[int, tuple[int, int]] = {}
-        self._exponents = self._survey()
+        self._exponents, self.is_one_sided = self._survey()
+        if known_symbols is not None:
+            self.symbols  # noqa: B018 - what was named is checked at once
 
     @cached_property
     def received(self) -> Tensor:
@@ -125,8 +163,8 @@ class Recording:
     def symbols(self) -> Tensor | None:
         """The known symbols b, [B,P]: the variable `symbols` if there is one, and else the pilots."""
         with naming(self.path):
-            values = load_companion(self._variables, "symbols", None)
-            return self.pilots if values is None else self._as_symbols("symbols", values)
+            values = load_companion(self._variables, "symbols", self._known_symbols)
+            return self.pilots if values is None else self._as_symbols("symbols", values)[:, : self.shape[1]]
 
     def blocks(self) -> Iterator[tuple[slice, slice, Tensor]]:
         """Yield (packets, symbols, samples [b,t,M]) in order, in constant memory.
@@ -135,10 +173,25 @@ class Recording:
         """
         for packets, symbols in self._slices():
             with naming(self.path):
-                block = np.ascontiguousarray(self._layout.read(packets, symbols))
+                block = np.ascontiguousarray(self._read(packets, symbols))
             with np.errstate(all="ignore"):
                 parts = np.ldexp(block.view(np.float64), -self._exponents[packets, None, None])
             yield packets, symbols, torch.from_numpy(parts.view(np.complex128)).to(self._dtype)
+
+    def describe(self) -> str:
+        """Word what was read, and how it was synchronised."""
+        packets, symbols, chips = self.shape
+        pilots = 0 if self.pilots is None else int(self.pilots[0].count_nonzero())
+        signature = "no" if self.signature is None else "a complex" if self.signature[0].imag.any() else "a"
+        text = f"Read {packets:,} x {symbols:,} x {chips:,} (packets x symbols x chips), "
+        text += f"{pilots:,} pilots and {signature} signature"
+        if self._code_origin:
+            text += f" ({self._code_origin})"
+        if self.signature is None and not pilots:
+            text += "; with neither, the receiver locks on to whichever user it finds"
+        if self.lengths.min() < symbols:
+            text += f"\nThe shortest packet has {self.lengths.min():,} symbols, and silence after them"
+        return f"{text}\nSynchronised: {timing}" if (timing := self.timing.describe()) else text
 
     def describe_nonfinite(self) -> str:
         """Word where the first NaN or infinity is, and how many packets have one."""
@@ -148,17 +201,58 @@ class Recording:
             f"packet {packet}, symbol {symbol}, chip {chip}, counting from 0"
         )
 
+    def _synchronise(self) -> None:
+        """Search for what is not given, and count the symbols that are left."""
+        (packets, _, width), timing, samples = self.shape, self.timing, self.layout.samples
+        if "C" not in self.layout.axes:
+            resamples = timing.samples_per_chip != 1
+            if resamples or timing.search_offset or timing.offsets.any():
+                raise ValueError(
+                    f"{'--samples-per-chip' if resamples else '--offset'} applies to a stream, but received "
+                    f"is already in rows, {list(self.layout.stored.shape)}; save it as one vector"
+                )
+        if timing.searches:
+            if self.signature is None:
+                raise ValueError("the search for an offset needs the wanted user's code; pass --signature")
+            pilots = None if self.pilots is None else self.pilots.numpy()
+            each = np.broadcast_to(samples, packets)
+            self.timing = timing = timing.search(self.layout.read, each, self.signature.numpy(), pilots)
+        self.lengths, self.offset, self.frequency_offset = (
+            np.broadcast_to(values, packets)
+            for values in (timing.symbols_in(samples), timing.offsets, timing.frequencies)
+        )
+        self.shape = packets, int(self.lengths.max()), width
+        if not self.shape[1]:
+            raise ValueError(
+                f"{samples.max() / timing.samples_per_chip:.0f} chips from --offset {self.offset[0]:g} on "
+                f"hold no symbol of {timing.chips}"
+            )
+        if self.lengths.min() < self.shape[1]:
+            check_size(
+                "received, padded to its longest packet,", 8 * math.prod(self.shape), MAX_STREAMED_BYTES
+            )
+        self.pilots = None if self.pilots is None else self.pilots[:, : self.shape[1]]
+
+    def _read(self, packets: slice, symbols: slice) -> np.ndarray:
+        block = self.timing.rows(self.layout.read, packets, symbols, self.shape[2])
+        present = np.arange(symbols.start, symbols.stop) < self.lengths[packets, None]
+        return block if present.all() else np.where(present[..., None], block, 0)
+
     def _slices(self) -> Iterator[tuple[slice, slice]]:
         packets, symbols, chips = self.shape
+        rows = max(BLOCK_SAMPLES // math.ceil(chips * self.timing.samples_per_chip), 1)
         # A receiver may keep M² numbers for each packet.
-        group = BLOCK_SAMPLES // (max(symbols, chips) * chips)
-        return cut_into_blocks(packets, symbols, group, BLOCK_SAMPLES // chips)
+        return cut_into_blocks(packets, symbols, rows // max(symbols, chips), rows)
 
-    def _survey(self) -> np.ndarray:
-        """Find the values that are not finite, and return the power of two to take out of each packet."""
+    def _survey(self) -> tuple[np.ndarray, bool]:
+        """Find the values that are not finite.
+
+        Return the power of two to take out of each packet, and whether the real part keeps one sign.
+        """
         total, count = np.zeros((2, self.shape[0]))
+        signs = np.zeros(2, bool)
         for packets, symbols in self._slices():
-            block = self._layout.read(packets, symbols)
+            block = self._read(packets, symbols)
             peaks = np.maximum(abs(block.real), abs(block.imag)).max(-1)
             finite = np.isfinite(peaks)
             for row in np.flatnonzero(~finite.all(1)).tolist():
@@ -166,47 +260,29 @@ class Recording:
                 chip = int(np.isfinite(block[row, symbol]).argmin())
                 self.nonfinite.setdefault(packets.start + row, (symbols.start + symbol, chip))
             # The mean exponent is moved neither by silence nor by one wild sample.
-            heard = finite & (peaks > 0)
-            total[packets] += np.frexp(np.where(heard, peaks, 0))[1].sum(1)
-            count[packets] += heard.sum(1)
+            audible = finite & (peaks > 0)
+            total[packets] += np.frexp(np.where(audible, peaks, 0))[1].sum(1)
+            count[packets] += audible.sum(1)
+            signs |= (block.real > 0).any(), (block.real < 0).any()
         exponents = (total / count.clip(1)).round().astype(np.int32)
-        return np.where(abs(exponents) > _SAFE_EXPONENT, exponents, 0)
+        return np.where(abs(exponents) > _SAFE_EXPONENT, exponents, 0), signs.sum() == 1
 
     def _as_signature(self, values: np.ndarray) -> Tensor:
         rows = self._rows("signature", values, "M").astype(complex)
         peaks = abs(rows).max(1, keepdims=True)
-        if not peaks.all():
-            raise ValueError("the signature is all zeros; pass --signature none to go without it")
-        if np.isin(rows, (0, 1)).all() and not rows.all() and rows.sum(1).min() > 1:
-            raise ValueError("the signature is 0 and 1; store it as 1 - 2*code, or as 2*code if 0 means off")
+        check_codes(rows, "the signature", "; pass --signature none to go without it")
         extreme = abs(np.log2(peaks)) > _SAFE_EXPONENT
         return torch.tensor(np.where(extreme, rows / peaks, rows), dtype=self._dtype).expand(
             self.shape[0], -1
         )
 
     def _as_symbols(self, name: str, values: np.ndarray) -> Tensor:
-        rows = self._rows(name, values, "T")
-        rows = rows if np.iscomplex(rows).any() else rows.real
-        are_bits = np.isin(rows, (0, 1)).all()
-        if are_bits and self._pilot_zero is not None:
-            rows = np.where(rows == 0, self._pilot_zero, -self._pilot_zero)
-        elif are_bits and (rows.dtype == bool or not rows.all()):
-            raise ValueError(
-                f"{name} are 0 and 1; say what 0 stands for with --pilot-zero=+1 or --pilot-zero=-1"
-            )
-        modulus = abs(rows)
-        uneven = (modulus == 0) | ~np.isclose(modulus, np.median(modulus), rtol=0.01, atol=0)
-        if uneven.any():
-            packet, symbol = np.argwhere(uneven)[0]
-            raise ValueError(
-                f"{name} must be ±1, or complex of one modulus, but symbol {symbol} of packet {packet} is "
-                f"{rows[packet, symbol]:.3g}"
-            )
+        rows = unit_symbols(name, self._rows(name, values, "T"), self._pilot_zero)
         dtype = self._dtype if np.iscomplexobj(rows) else self._dtype.to_real()
-        return torch.tensor(rows / modulus, dtype=dtype).expand(self.shape[0], -1)
+        return torch.tensor(rows, dtype=dtype).expand(self.shape[0], -1)
 
     def _rows(self, name: str, values: np.ndarray, along: str) -> np.ndarray:
-        rows = self._layout.per_packet(values, along)
+        rows = self.layout.per_packet(values, along)
         if rows is None:
             raise ValueError(f"{name}, {list(values.shape)}, does not fit packets of {list(self.shape)}")
         return np.ascontiguousarray(rows)

@@ -1,71 +1,97 @@
-"""Tell a recording's format, and find its arrays by name."""
+"""Find a file's arrays by name, also inside structs, cells and groups."""
 
+import re
+from collections.abc import Callable
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from torchbidir.io.formats.numpy_files import npy_variables, npz_variables, raw_variables
-from torchbidir.io.formats.stored import MAX_LOADED_BYTES, Stored, Variables, check_size
+from torchbidir.io.atomic import PathLike
+from torchbidir.io.formats.choice import list_arrays
+from torchbidir.io.formats.stored import MAX_LOADED_BYTES, Index, Stored, Variables, check_size
 from torchbidir.io.settings import suggest
 
-RAW_SUFFIXES = (".bin", ".c64", ".cf32", ".cfile", ".dat", ".fc32", ".iq", ".raw", "")
 _ROLES = ("received", "pilots", "signature", "symbols", "data", "soft")
+_FLAGS = {"signature": "--signature", "pilots": "--pilots", "symbols": "--known-symbols"}
+_INDEX = re.compile(r"\{\d+\}|\(\d+\)|\[\d+\]")
 
 
-def list_variables(path: Path) -> Variables:
-    """List the arrays in a file. Its first bytes say more about its format than its extension."""
-    with path.open("rb") as file:
-        start = file.read(8)
-    suffix = path.suffix.lower()
-    if not start:
-        raise ValueError("the file is empty")
-    if suffix in (".sigmf", ".sigmf-meta", ".sigmf-data"):
-        from torchbidir.io.formats.sigmf_files import sigmf_variables
+def list_variables(path: Path, sample_type: str | None = None) -> Variables:
+    """List the arrays in a file. The members rx{1}, rx{2}, … of a cell are also listed as one array, rx."""
+    variables = list_arrays(path, sample_type)
+    cells: dict[str, list[str]] = {}
+    for name in variables:
+        if len(_INDEX.findall(name)) == 1:
+            cells.setdefault(_INDEX.sub("", name), []).append(name)
+    stacks: Variables = {
+        name: partial(_stack, {member: variables[member] for member in members})
+        for name, members in cells.items()
+    }
+    return stacks | variables
 
-        return sigmf_variables(path)
-    if start.startswith(b"\x93NUMPY"):
-        return npy_variables(path)
-    if start.startswith(b"PK\x03\x04") or suffix == ".npz":
-        return npz_variables(path)
-    if start.startswith((b"MATLAB", b"\x89HDF")) or suffix == ".mat":
-        from torchbidir.io.formats.matlab import mat_variables
 
-        return mat_variables(path)
-    if suffix in RAW_SUFFIXES:
-        return raw_variables(path)
-    if suffix == ".npy":
-        return npy_variables(path)
-    raise ValueError(
-        f"{suffix} is not a format of recording; use .npz, .npy, .mat, .sigmf-meta, .sigmf or raw "
-        f"complex64 ({' '.join(RAW_SUFFIXES).strip()})"
-    )
+def open_file(source: PathLike) -> tuple[Variables, str | None]:
+    """List the arrays of FILE or FILE:NAME, and return NAME with them."""
+    path, name = split_name(source)
+    try:
+        return list_variables(path), name
+    except ValueError as error:
+        # That flag speaks of the samples only.
+        raise ValueError(re.sub(r"pass --sample-type \S+ or ", "", str(error))) from error
+
+
+def split_name(source: PathLike) -> tuple[Path, str | None]:
+    """Split FILE:NAME, unless a file has that whole name."""
+    whole = Path(source).expanduser()
+    file, _, name = str(whole).rpartition(":")
+    return (Path(file), name) if file and not whole.exists() and Path(file).is_file() else (whole, None)
 
 
 def find(variables: Variables, name: str, flag: str) -> str | None:
-    """Return the variable of that name in any letter case, if there is one."""
-    matches = [name] if name in variables else [key for key in variables if key.lower() == name.lower()]
+    """Return the variable, or else the field, of that name in any letter case, if there is one."""
+    wanted = name.lower().replace("/", ".").lstrip(".")
+    matches = (
+        [key for key in variables if key == name]
+        or [key for key in variables if key.lower().replace("/", ".") == wanted]
+        or [key for key in _whole(variables) if _field(key) == wanted]
+    )
     if len(matches) > 1:
         raise ValueError(f"it holds both {matches[0]!r} and {matches[1]!r}; choose one with {flag}")
     return matches[0] if matches else None
 
 
-def open_main(variables: Variables, role: str, flag: str, name: str | None = None) -> Stored:
-    """Open the variable called `name`; by default the one called `role`, or else the only candidate."""
-    found = find(variables, name or role, flag)
+def find_main(variables: Variables, role: str, flag: str, name: str | None = None) -> str:
+    """Return the variable called `name`; by default the one called `role`, or else the only candidate."""
+    found, names = find(variables, name or role, flag), _whole(variables)
     if name and not found:
-        raise ValueError(f"it holds no variable {name!r}; {suggest(name, variables)}")
-    candidates = [found] if found else [key for key in variables if key.lower() not in _ROLES]
-    if len(variables) == 1 and role != "received":
-        candidates = list(variables)
+        raise ValueError(f"it holds no variable {name!r}; {suggest(name, names[:50])}")
+    candidates = [found] if found else [key for key in names if _field(key) not in _ROLES]
+    if len(names) == 1 and role != "received" and not found:
+        candidates = names
     if len(candidates) != 1:
-        held = ", ".join(variables) or "none"
+        held = ", ".join(names[:20]) + ", ..." * (len(names) > 20) or "none"
         raise ValueError(f"it holds no variable {role!r}; choose one with {flag} (it holds {held})")
-    stored = variables[candidates[0]]()
-    stored.check_numeric(candidates[0])
+    return candidates[0]
+
+
+def open_main(variables: Variables, role: str, flag: str, name: str | None = None) -> Stored:
+    """Open the variable that `find_main` names."""
+    found = find_main(variables, role, flag, name)
+    stored = variables[found]()
+    stored.check_numeric(found)
     return stored
+
+
+def beside(variables: Variables, name: str) -> Variables:
+    """Let the other fields of the struct that holds `name` go by their short names."""
+    prefix = name[: len(name) - len(_field(name))]
+    return variables | {
+        key[len(prefix) :]: opener for key, opener in variables.items() if key.startswith(prefix)
+    }
 
 
 def load_companion(variables: Variables, role: str, source: Any) -> np.ndarray | None:
@@ -74,24 +100,27 @@ def load_companion(variables: Variables, role: str, source: Any) -> np.ndarray |
     `source` is a variable's name, another file, an array, "none", or None for the variable called `role`.
     """
     stored = _open_companion(variables, role, source)
-    if stored is None or not stored.size:
-        return None
-    stored.check_numeric(role)
-    check_size(role, 16 * stored.size, MAX_LOADED_BYTES)
+    return None if stored is None or not stored.size else load(stored, role)
+
+
+def load(stored: Stored, name: str) -> np.ndarray:
+    """Load a whole array of finite numbers."""
+    stored.check_numeric(name)
+    check_size(name, 16 * stored.size, MAX_LOADED_BYTES)
     values = stored.numbers((slice(None),) * len(stored.shape))
     if not np.isfinite(values).all():
         position = np.argwhere(~np.isfinite(values))[0].tolist()
-        raise ValueError(f"{role} holds NaN or infinity at index {position}, counting from 0")
+        raise ValueError(f"{name} holds NaN or infinity at index {position}, counting from 0")
     return values.astype(bool) if stored.dtype.kind == "b" else values
 
 
 def _open_companion(variables: Variables, role: str, source: Any) -> Stored | None:
-    flag = f"--{role}"
+    flag = _FLAGS[role]
     if source is None:
         if found := find(variables, role, flag):
             return variables[found]()
-        for name in variables:
-            if role != "symbols" and get_close_matches(name.lower(), [role], cutoff=0.8):
+        for name in _whole(variables):
+            if role != "symbols" and get_close_matches(_field(name), [role], cutoff=0.8):
                 raise ValueError(f"it holds {name!r} but no {role!r}; pass {flag} {name}, or {flag} none")
         return None
     if not isinstance(source, str | Path):
@@ -100,9 +129,45 @@ def _open_companion(variables: Variables, role: str, source: Any) -> Stored | No
         return variables[found]()
     if str(source).lower() == "none":
         return None
-    if not Path(source).is_file():
-        raise ValueError(f"{flag} {source} is neither a file nor a variable; {suggest(source, variables)}")
+    path, _ = split_name(source)
+    if not path.is_file():
+        hint = "" if path.suffix else f"; {suggest(source, _whole(variables)[:50])}"
+        raise ValueError(f"{flag} {source} is neither a file nor a variable{hint}")
     try:
-        return open_main(list_variables(Path(source)), role, "a file that holds it alone")
+        others, name = open_file(source)
+        return open_main(others, role, f"{flag} {path}:NAME", name)
     except ValueError as error:
         raise ValueError(f"{flag} {source}: {error}") from error
+
+
+def _whole(variables: Variables) -> list[str]:
+    """The names that are not single members of a cell."""
+    return [name for name in variables if not _INDEX.search(name)]
+
+
+def _field(name: str) -> str:
+    return re.split(r"[./]", name)[-1].lower()
+
+
+def _stack(openers: dict[str, Callable[[], Stored]]) -> Stored:
+    """Join arrays of one shape along a new first axis, without their axes of length 1."""
+    members: list[Stored] = []
+    for name, opener in openers.items():
+        members.append(opener())
+        first = members[0]
+        members[-1].check_numeric(name)
+        check_size(f"{name} with the other members", 16 * first.size * len(openers), MAX_LOADED_BYTES)
+        if (members[-1].shape, members[-1].midpoint) != (first.shape, first.midpoint):
+            raise ValueError(f"{name} differs from the members before it; name one, such as '{name}'")
+    if len(members) == 1:
+        return first
+    shape = (len(members), *[size for size in first.shape if size != 1])
+    dtype = next((member.dtype for member in members if member.is_complex), first.dtype)
+
+    def read(index: Index) -> np.ndarray:
+        cuts = iter(index[1:])
+        inner = tuple(slice(None) if size == 1 else next(cuts) for size in first.shape)
+        unit = tuple(axis for axis, size in enumerate(first.shape) if size == 1)
+        return np.stack([member.numbers(inner).squeeze(unit) for member in members[index[0]]])
+
+    return Stored(shape, dtype, read, stacked=True)

@@ -1,7 +1,6 @@
-"""NumPy's .npy and .npz, and raw complex64. Nothing is ever unpickled."""
+"""NumPy's .npy and .npz. Nothing is ever unpickled."""
 
-import shutil
-import tempfile
+import io
 import weakref
 import zipfile
 from functools import partial
@@ -11,18 +10,11 @@ from typing import IO, Literal
 import numpy as np
 from numpy.lib import format as npy
 
-from torchbidir.io.atomic import writing
+from torchbidir.io.formats.archives import unpack, zip_members
 from torchbidir.io.formats.stored import MAX_STREAMED_BYTES, Stored, Variables, check_size, mapped, parsing
 
 _UNPACKED_IN_MEMORY = 16 << 20
-
-
-def raw_variables(path: Path) -> Variables:
-    """List a file of little-endian complex64 samples, as GNU Radio writes them."""
-    samples, extra = divmod(path.stat().st_size, 8)
-    if extra:
-        raise ValueError("it is cut short or not raw complex64: its size is not a multiple of 8 bytes")
-    return {"received": partial(mapped, path, 0, (samples,), np.dtype("<c8"))}
+_LARGEST_HEADER = 1 << 14
 
 
 def npy_variables(path: Path) -> Variables:
@@ -35,7 +27,7 @@ def npy_variables(path: Path) -> Variables:
 def npz_variables(path: Path) -> Variables:
     """List the arrays of a .npz file."""
     with parsing("a .npz file"), zipfile.ZipFile(path) as archive:
-        members = [member for member in archive.infolist() if member.filename.lower().endswith(".npy")]
+        members = [member for member in zip_members(archive) if member.filename.lower().endswith(".npy")]
     return {member.filename[:-4]: partial(_unpack, path, member) for member in members}
 
 
@@ -50,27 +42,22 @@ def _unpack(path: Path, member: zipfile.ZipInfo) -> Stored:
             with parsing("a .npz file"):
                 content = packed.read(_UNPACKED_IN_MEMORY)
                 return Stored.of(np.frombuffer(content, dtype).reshape(shape, order=order))
-        scratch = _scratch_file(member)
         with parsing("a .npz file"):
-            shutil.copyfileobj(packed, scratch)
-            scratch.flush()
+            scratch = unpack(packed, member.filename, member.file_size)
     stored = mapped(scratch, 0, shape, dtype, order)
     weakref.finalize(stored.read, scratch.close)
     return stored
 
 
-def _scratch_file(member: zipfile.ZipInfo) -> IO[bytes]:
-    folder = tempfile.gettempdir()
-    with writing(f"{member.filename}, unpacked, to {folder}"):
-        if shutil.disk_usage(folder).free < member.file_size:
-            raise OSError("there is no room; set TMPDIR to another folder, or save the array as .npy")
-        return tempfile.TemporaryFile()
-
-
 def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype, Literal["C", "F"]]:
     with parsing("a NumPy array"):
-        major, _ = npy.read_magic(file)
-        shape, fortran, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(file)
+        # NumPy would read a header of any length that the file claims.
+        start = io.BytesIO(file.read(_LARGEST_HEADER))
+        major, _ = npy.read_magic(start)
+        shape, fortran, dtype = (npy.read_array_header_1_0 if major == 1 else npy.read_array_header_2_0)(
+            start
+        )
+        file.seek(start.tell())
         if min(shape, default=0) < 0:
             raise ValueError(f"its shape is {shape}")
     if dtype.hasobject:

@@ -10,8 +10,12 @@ from typing import IO, Literal
 
 import numpy as np
 
+from torchbidir.io.atomic import WriteError
+
 MAX_LOADED_BYTES = 2 << 30
 MAX_STREAMED_BYTES = 256 << 30
+MAX_MEMBERS = 100_000
+MAX_NESTING = 8
 
 Index = tuple[slice, ...]
 
@@ -25,6 +29,12 @@ class Stored:
     read: Callable[[Index], np.ndarray]
     axes: str | None = None
     """What the axes mean, where the format says so."""
+    lengths: tuple[int, ...] | None = None
+    """The samples in each stream, where they differ. The shorter ones read as zeros to the end."""
+    stacked: bool = False
+    """Whether the first axis runs over the members of a cell array or a list."""
+    is_raw: bool = False
+    """Whether the type of the samples comes from the user or the file's name, and so may be wrong."""
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Stored":
@@ -41,6 +51,12 @@ class Stored:
         """Whether each element has two parts. Integers and MATLAB's HDF5 keep them as two fields."""
         return self.dtype.kind == "c" or self.dtype.names is not None
 
+    @property
+    def midpoint(self) -> int:
+        """The value that stands for silence: half of the range of unsigned samples, and else 0."""
+        part = self.dtype[0] if self.dtype.names else self.dtype
+        return 1 << (8 * part.itemsize - 1) if part.kind == "u" else 0
+
     def check_numeric(self, name: str) -> None:
         """Refuse text, objects and records other than a real and an imaginary part."""
         fields = self.dtype.names or ()
@@ -53,7 +69,8 @@ class Stored:
         block = self.read(index)
         with np.errstate(all="ignore"):
             if fields := block.dtype.names:
-                return join(block[fields[0]], block[fields[1]])
+                real, imaginary = fields[::-1] if fields[0].lower().startswith(("im", "q")) else fields
+                return join(block[real], block[imaginary])
             return np.array(block, np.complex128 if self.is_complex else np.float64)
 
 
@@ -94,10 +111,20 @@ def cut_into_blocks(packets: int, symbols: int, group: int, length: int) -> Iter
             yield slice(first, min(first + group, packets)), slice(start, min(start + length, symbols))
 
 
+class Refusal(ValueError):
+    """A file that is sound, but past a limit or of a kind that is not read. `parsing` lets it through."""
+
+
+def check_members(count: int) -> None:
+    """Refuse a file of too many arrays, or an archive of too many files."""
+    if count > MAX_MEMBERS:
+        raise Refusal(f"it has more members than the limit of {MAX_MEMBERS:,}; save the recording alone")
+
+
 def check_size(name: str, size: int, limit: int) -> None:
     """Refuse `size` bytes if they are past the limit."""
     if size > limit:
-        raise ValueError(f"{name} takes {size / 2**30:,.1f} GiB, more than the limit of {limit >> 30} GiB")
+        raise Refusal(f"{name} takes {size / 2**30:,.1f} GiB, more than the limit of {limit >> 30} GiB")
 
 
 @contextmanager
@@ -105,6 +132,8 @@ def parsing(kind: str) -> Iterator[None]:
     """Report whatever another library raises on a damaged file, which may be of any class."""
     try:
         yield
+    except (Refusal, WriteError):
+        raise
     except Exception as error:
         cause = (str(error) or type(error).__name__).splitlines()[0]
         raise ValueError(f"it is damaged, cut short or not {kind} ({cause:.120})") from error

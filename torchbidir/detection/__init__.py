@@ -1,0 +1,1 @@
+"""The job behind `torchbidir detect`: run a receiver over a recording, and say whether it worked."""
