@@ -25,11 +25,12 @@ EDGES = (0, 1, 2, 4, 6, math.inf)
 RATE, LAGS = 0.02, (5, 10, 30)
 
 
-def run_page() -> dict[str, Any]:
-    """Run the page's examples, and return their variables."""
-    variables: dict[str, Any] = {}
+def run_page(examples: int | None = None) -> dict[str, Any]:
+    """Run the page's examples, or the first few, and return their variables."""
+    variables: dict[str, Any] = {"__name__": __name__}
+    blocks = re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)
     with contextlib.redirect_stdout(io.StringIO()):
-        exec("\n".join(re.findall(r"```python\n(.*?)```", PAGE.read_text("utf-8"), re.DOTALL)), variables)
+        exec("\n".join(blocks[:examples]), variables)
     return variables
 
 

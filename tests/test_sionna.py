@@ -1,4 +1,4 @@
-"""The coded link of docs/sionna.md, and our fading against Sionna's."""
+"""The two links of docs/sionna.md, and our fading against Sionna's."""
 
 from importlib.util import find_spec
 
@@ -24,8 +24,33 @@ def page(coded):
     return coded.run_page()
 
 
+def test_the_vehicular_link_is_short_and_repeats_for_a_seed(coded, page):
+    assert coded.PAGE.read_text("utf-8").split("```python\n")[1].split("```")[0].count("\n") <= 25
+    first, again, other = (page["Vehicular"]().sample(2, 9, seed=seed).received for seed in (2**63, 2**63, 1))
+    assert torch.equal(first, again) and not torch.equal(first, other)
+
+
+def test_the_vehicular_link_has_the_power_of_each_fractional_delay(page):
+    packets = page["Vehicular"](users=1, snr_db=100).sample(2000, 3, seed=0)
+    tdl = page["channel"].tr38901.TDL("C", 300e-9, 3.5e9)
+    lags = torch.arange(-4, 15)
+    taps = (tdl.mean_powers * torch.sinc(lags[:, None] - 3.84e6 * tdl.delays) ** 2).sum(1)
+    for finger in range(4):
+        # A random code passes 1/32 of the power of each other tap, the neighbouring symbols' included.
+        expected = taps[4 + finger] + (taps.sum() - taps[4 + finger]) / 32
+        despread = (packets.received[:, 1] * packets.signature.roll(finger, 1)).sum(1)
+        assert despread.abs().square().mean().item() == pytest.approx(expected.item(), rel=0.1)
+
+
+def test_the_vehicular_link_carries_its_data(page):
+    link, options = page["Vehicular"](users=1), {"symbols": 20, "pilots": 0, "max_packets": 64}
+    ber = tb.simulate(link, tb.MatchedFilter(), {"snr_db": [0, 30]}, **options, progress=False).ber
+    assert ber["MatchedFilter"][0] > 0.2 and not ber["MatchedFilter"][1] > 0.05
+
+
 def test_soft_values_save_most_of_the_blocks_that_decisions_lose(coded, page):
-    lost = coded.failed_blocks(page["decoder"], page["bits"], page["sent"], page["soft"])
+    page["config"].seed = 0
+    lost = coded.failed_blocks(page["decoder"], *page["transmit"](64, 12))
     assert lost["hard"] > 16 and lost["soft"] < lost["hard"] / 2
 
 

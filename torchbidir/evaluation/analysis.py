@@ -121,6 +121,13 @@ def analytical_sinr(
     return Analysis(torch.stack(course, 1), optimal_sinr, optimum[..., 0], error, cross)
 
 
+def is_analysed(link: object) -> bool:
+    """Tell whether `analytical_sinr` covers `link`."""
+    if not isinstance(link, Uplink) or isinstance(link, MulticarrierUplink):
+        return False
+    return link.paths == link.antennas == 1 and not any(link.carrier_offsets)
+
+
 def _pairs(instants: int) -> list[tuple[int, int]]:
     return list(combinations(range(checks.integer("instants", instants, 2, 8)), 2))
 
@@ -138,8 +145,7 @@ def _error_power(lags: list[int], by_lag: Sequence[Tensor], correlated: bool) ->
 
 def _ensemble(link: Uplink, codes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the signature [B,M,1], R_S and R_I [B,M,M] at the users' mean powers, in double precision."""
-    single_carrier = isinstance(link, Uplink) and not isinstance(link, MulticarrierUplink)
-    if not single_carrier or link.paths * link.antennas != 1 or any(link.carrier_offsets):
+    if not is_analysed(link):
         raise ValueError(
             "link must be a tb.Uplink with paths=1, one antenna and no carrier offset: the analysis covers "
             "no other"

@@ -1,4 +1,4 @@
-"""Differentiable stand-ins for the bit error rate."""
+"""Differentiable surrogates for the bit error rate."""
 
 import math
 
@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchbidir import checks
-from torchbidir.evaluation.metrics import average, select
+from torchbidir.evaluation.metrics import average, select, unless_signs
 
 
 def soft_ber(
@@ -32,7 +32,8 @@ def soft_ber(
     if checks.number("temperature", temperature, 0) == 0:
         raise ValueError("temperature must be above 0; at 0 the loss is tb.ber, which has no gradient")
     soft, data, mask = select(soft, data, mask, start, stop)
-    return average(torch.sigmoid(-_margin(soft, data) / temperature), mask, per_packet)
+    losses = torch.sigmoid(-_margin(soft, data) / temperature)
+    return average(losses, mask, per_packet) + unless_signs(soft, data, mask)
 
 
 def cross_entropy(
@@ -54,10 +55,10 @@ def cross_entropy(
         tensor(0.6931)
     """
     soft, data, mask = select(soft, data, mask, start, stop)
-    return average(softplus(-_margin(soft, data)), mask, per_packet)
+    return average(softplus(-_margin(soft, data)), mask, per_packet) + unless_signs(soft, data, mask)
 
 
 def _margin(soft: Tensor, data: Tensor) -> Tensor:
     """Return data·soft, or −∞, a certain error, where `soft` is not finite."""
-    wanted = data.detach().sign().to(soft.dtype).sub_(0.5).sign_()  # arithmetic is far faster than a mask
+    wanted = data.detach().sign().to(soft.dtype)  # 0 for a NaN, which a mask may leave out
     return (soft * wanted).nan_to_num(-math.inf, -math.inf, -math.inf)

@@ -22,7 +22,8 @@ def ber(
 
     Args:
         soft: Soft outputs or decisions, positive for +1: [B,T], or [B,T,2] for DQPSK.
-        data: The true bits, ±1, in the same shape.
+        data: The true bits, ±1, in the same shape. Bits as 0 and 1 are refused, here or in `soft`. Where
+            looking would make the host wait, as on a GPU, they make the result NaN instead.
         mask: True where a symbol counts: [T], [B,T] or the shape of `soft`. If it leaves no bit,
             the result is NaN.
         start: The first symbol that counts. Symbol 0 of a differential link carries no data.
@@ -35,7 +36,7 @@ def ber(
         tensor(0.5000)
     """
     soft, data, mask = select(soft, data, mask, start, stop)
-    return average(wrong(soft, data).to(soft.dtype), mask, per_packet)
+    return average(wrong(soft, data).to(soft.dtype), mask, per_packet) + unless_signs(soft, data, mask)
 
 
 def wrong(soft: Tensor, data: Tensor) -> Tensor:
@@ -58,6 +59,26 @@ def select(
     # Half precision can neither count nor sum a batch of bits.
     soft = soft.to(torch.promote_types(soft.dtype, torch.float32))
     return window(soft), window(data), None if mask is None else window(_expand_mask(mask, soft))
+
+
+def unless_signs(soft: Tensor, data: Tensor, mask: Tensor | None) -> Tensor:
+    """Return 0 if the bits that count are signs. If they are 0 and 1, raise, or else return NaN."""
+    soft, data = soft.detach(), data.detach()
+    if mask is not None:
+        soft, data = torch.where(mask, soft, 1), torch.where(mask, data, 1)
+    unsigned_data = ~(data.abs().amin() > 0)
+    unsigned_soft = ((soft * (1 - soft)).abs().amax() == 0) & (soft.amin() == 0) & (data.amin() < 0)
+    # An output that is 0 throughout is a receiver's silence, and not bits.
+    unsigned_soft = unsigned_soft & ((soft if mask is None else soft * mask).amax() == 1)
+    if soft.is_cpu and not (torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()):
+        if unsigned_data:
+            raise ValueError(
+                "data must be +1 or -1 where it counts, but holds 0 or NaN; map bits with 1 - 2 * bits, and "
+                "leave out unknown symbols with mask"
+            )
+        if unsigned_soft:
+            raise ValueError("soft holds only 0 and 1, but its sign decides; map bits with 1 - 2 * bits")
+    return soft.new_zeros(()).masked_fill(unsigned_data | unsigned_soft, torch.nan)
 
 
 def average(values: Tensor, mask: Tensor | None, per_packet: bool) -> Tensor:

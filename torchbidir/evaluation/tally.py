@@ -7,7 +7,7 @@ import torch
 from scipy.special import betaincinv, stdtrit
 from torch import Tensor
 
-from torchbidir.evaluation.metrics import select, wrong
+from torchbidir.evaluation.metrics import select, unless_signs, wrong
 
 _TAIL = 0.025
 _LOST_PACKET_BER = 0.5
@@ -50,6 +50,8 @@ class Tally:
         soft, data, mask = select(soft.detach(), data, mask, start, stop)
         if mask is not None:
             soft, data = soft[:, mask[0]], data[:, mask[0]]
+        if unless_signs(soft, data, None).isnan():
+            raise ValueError("soft and data must be signs, and not 0 and 1; map bits with 1 - 2 * bits")
         errors, diverged = torch.stack([wrong(soft, data).sum(1), ~soft.isfinite().all(1)]).tolist()
         return cls(
             packets=len(errors),

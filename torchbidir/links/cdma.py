@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -114,6 +114,12 @@ class CdmaLink(Link):
         source.carried |= {"symbol": own[:, -1:].clone(), "gains": channel.gains[:, -1:].clone()}
         channel.continuation = Continuation(source.position + symbols, layout, source.carried)
         return Packets(received, own, data, signature, channel)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some settings changed. With fewer `users` it keeps the first of your own codes."""
+        if "users" in changes and isinstance(self.codes, Tensor) and "codes" in self._passed(self.settings()):
+            changes.setdefault("codes", self.codes[..., : checks.integer("users", changes["users"], 1), :])
+        return super().replace(**changes)
 
     def packet_size(self, symbols: int) -> int:
         """About how many complex numbers one packet takes: samples, gains, codes and a receiver's matrix."""

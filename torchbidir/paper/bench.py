@@ -13,10 +13,17 @@ from torchbidir.evaluation.metrics import ber
 from torchbidir.evaluation.reception import link_for, receive
 from torchbidir.evaluation.sinr import sinr
 from torchbidir.evaluation.tally import Tally
-from torchbidir.links import Link, Packets
+from torchbidir.links import Channel, Link, Packets
 from torchbidir.receivers import Receiver
 
 BATCH = 128
+
+
+def channel_of(packets: Packets) -> Channel:
+    """Return the true channel, which every experiment needs."""
+    if packets.channel is None:
+        raise ValueError("the paper's experiments need a link whose packets have their channel")
+    return packets.channel
 
 
 @dataclass(frozen=True)
@@ -70,7 +77,7 @@ class Bench:
         span = slice(edges[0] // self.shrink, None)
         values: dict[str, list[np.ndarray]] = {name: [] for name in receivers}
         for name, packets, _, filters in self._receive(link, receivers, pilots, edges[-1], ("filter",)):
-            ratios = sinr(filters["filter"][:, span], packets.channel[:, span], relative=True)
+            ratios = sinr(filters["filter"][:, span], channel_of(packets)[:, span], relative=True)
             values[name].append(self.binned(ratios.nan_to_num(0), edges))
         return {name: Trace(edges, np.concatenate(parts)) for name, parts in values.items()}
 
@@ -97,12 +104,12 @@ class Bench:
         record: tuple[str, ...],
     ) -> Iterator[tuple[str, Packets, Tensor, dict[str, Tensor]]]:
         """Yield each receiver's name, packets, soft outputs and history, batch by batch."""
-        groups: dict[Link, dict[str, Receiver]] = {}
+        groups: dict[str, dict[str, Receiver]] = {}
         for name, receiver in receivers.items():
             ready = deepcopy(receiver).to(self.device).requires_grad_(False)
-            groups.setdefault(link_for(receiver, link), {})[name] = ready
-        for modulated, group in groups.items():
-            for packets in self.draws(modulated, symbols):
+            groups.setdefault(link_for(receiver, link).modulation, {})[name] = ready
+        for modulation, group in groups.items():
+            for packets in self.draws(link.replace(modulation=modulation), symbols):
                 for name, receiver in group.items():
                     out = receive(receiver, packets, pilots // self.shrink, record=record)
                     yield name, packets, out.soft, out.history

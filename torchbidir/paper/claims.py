@@ -8,7 +8,7 @@ import numpy as np
 from torchbidir.paper import verdicts as need
 from torchbidir.paper.contenders import MMSE
 from torchbidir.paper.estimates import Estimate, decibels
-from torchbidir.paper.study import AFTER_TRAINING, CONVERGING, PILOTS, SETTLING, STEADY, UPLINK, Study, Traces
+from torchbidir.paper.study import AFTER_TRAINING, CONVERGING, PILOTS, SETTLING, STEADY, Study, Traces
 from torchbidir.paper.verdicts import Check, Claim, Needs
 
 _CG, _CG2, _MIXING = "bidirectional CG", "differential CG", "bidirectional CG, mixing"
@@ -28,7 +28,7 @@ def _analysis(study: Study) -> Iterator[Claim]:
     traces, (f1, f2, _) = study.analysis, study.factors.T
     yield Claim("analysis", "f₁ ≈ f₂ ≈ f₃ up to rate 0.01", [_ratio("f₂/f₁ at 0.01", (f2, f1), need.EQUAL)])
     agreement = []
-    for name in _NLMS2, _NLMS:
+    for name in (name for name in (_NLMS2, _NLMS) if f"{name}, analysis" in traces):
         spans = [span for span in pairwise(traces[name].edges) if span[0] >= PILOTS]
         gaps = [
             _gain(
@@ -200,40 +200,35 @@ def _loads(study: Study) -> Iterator[Claim]:
 
 
 def _relays(study: Study) -> Iterator[Claim]:
+    statements = (
+        ("relay_sinr", "With relays, bidirectional CG leads while it converges, and then the gap closes"),
+        ("relay_sinr", "With relays mixing helps, but less than without"),
+        ("relay_ber", "With relays, bidirectional CG has a lower BER than differential CG"),
+        ("relay_ber", "Relays widen the gap to the MMSE filter's BER"),
+    )
+    checks = [[]] * len(statements) if study.relay is None else list(_relay_checks(study))
+    return (Claim(*statement, found) for statement, found in zip(statements, checks, strict=True))
+
+
+def _relay_checks(study: Study) -> Iterator[list[Check]]:
     sinr, ber = study.relay_sinr, study.relay_ber
     early, late = (_pair(sinr, _CG, _CG2, span) for span in (CONVERGING, STEADY))
-    yield Claim(
-        "relay_sinr",
-        "With relays, bidirectional CG leads while it converges, and then the gap closes",
-        [
-            _gain("converging", early, need.HIGHER),
-            _gain("steady less converging", late, need.LOWER, less=early),
-        ],
-    )
+    yield [
+        _gain("converging", early, need.HIGHER),
+        _gain("steady less converging", late, need.LOWER, less=early),
+    ]
     whole = (CONVERGING[0], STEADY[1])
     relayed, direct = (_pair(traces, _MIXING, _CG, whole) for traces in (sinr, study.training_sinr))
-    yield Claim(
-        "relay_sinr",
-        "With relays mixing helps, but less than without",
-        [
-            _gain("from symbol 20", relayed, need.HIGHER),
-            _gain("less the gain without relays", relayed, need.LOWER, less=direct),
-        ],
-    )
-    yield Claim(
-        "relay_ber",
-        "With relays, bidirectional CG has a lower BER than differential CG",
-        [
-            _ratio(when, _pair(ber, _CG, _CG2, span), need.SMALLER)
-            for when, span in (("converging", CONVERGING), ("steady", STEADY))
-        ],
-    )
+    yield [
+        _gain("from symbol 20", relayed, need.HIGHER),
+        _gain("less the gain without relays", relayed, need.LOWER, less=direct),
+    ]
+    yield [
+        _ratio(when, _pair(ber, _CG, _CG2, span), need.SMALLER)
+        for when, span in (("converging", CONVERGING), ("steady", STEADY))
+    ]
     relayed, direct = (_pair(traces, _CG, MMSE, STEADY) for traces in (ber, study.training_ber))
-    yield Claim(
-        "relay_ber",
-        "Relays widen the gap to the MMSE filter's BER",
-        [_ratio("the steady ratio with relays over that without", relayed, need.LARGER, less=direct)],
-    )
+    yield [_ratio("the steady ratio with relays over that without", relayed, need.LARGER, less=direct)]
 
 
 def _asserted(study: Study) -> Iterator[Claim]:
@@ -250,7 +245,7 @@ def _asserted(study: Study) -> Iterator[Claim]:
             ]
             best.append(max(gains, key=lambda gain: gain.estimate.value))
     yield Claim("instants", "More than three instants bring no significant gain", best)
-    counts = study.operations[UPLINK.chips]
+    counts = study.operations[study.row]
     ratios = {"NLMS": counts[_NLMS] / counts[_NLMS2], "CG": counts[_CG] / counts[_CG2]}
     yield Claim(
         "operations",

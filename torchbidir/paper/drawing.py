@@ -1,26 +1,25 @@
-"""A figure as data, and its PNG and CSV."""
+"""A figure as data, and its image and CSV."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from torchbidir.evaluation.tally import Tally
-from torchbidir.io.plots import new_figure, plot_ber, save_figure
+from torchbidir.io.plots import curve_style, finish, new_figure, plot_ber, save_figure
 from torchbidir.io.tables import write_csv
 from torchbidir.paper.contenders import MATCHED, MMSE
 from torchbidir.paper.estimates import Estimate
 
-# The first key that a curve's name holds sets its colour, and its dashes, in every figure.
+# The first key that a curve's name holds sets its colour in every figure. Its dashes and marker are its own.
 _COLOURS = {
     MMSE: "black", MATCHED: "grey", "mixing": "C2", "switching": "C4", "conventional": "C1",
     "differential": "C0", "bidirectional": "C3",
 }  # fmt: skip
-_DASHES = {"correlated": "-.", "mixing": "-.", "analysis": "--", "best μ": "--", "RLS": "--", "NLMS": ":"}
-_MOST_MARKED = 12  # points of a curve that gets markers
+_MOST_MARKERS = 8  # on a curve of more points than the next
+_MOST_MARKED = 12
 
 
 @dataclass(frozen=True)
@@ -41,22 +40,16 @@ class Panel:
 
 
 def write_figure(path: Path, title: str, panels: Sequence[Panel]) -> None:
-    """Write `path`.csv and `path`.png, with the panels side by side."""
+    """Write the image `path`, with the panels side by side, and a CSV beside it."""
     write_csv(path.with_suffix(".csv"), (row for panel in panels for row in _rows(panel)))
     figure, all_axes = new_figure(1, len(panels))
-    figure.set_size_inches(4.4 + 3.6 * len(panels), 4.8)
-    legend: dict[str, Artist] = {}
+    names = list(dict.fromkeys(curve.name for panel in panels for curve in panel.curves))
     for axes, panel in zip(all_axes, panels, strict=True):
         for curve in panel.curves:
-            _draw(axes, curve)
+            _draw(axes, curve, names.index(curve.name))
         axes.set(**panel.settings)
-        handles, labels = axes.get_legend_handles_labels()
-        legend.update(zip(labels, handles, strict=True))
-    figure.suptitle(title)
-    figure.legend(
-        legend.values(), legend, loc="outside lower center", ncols=2 + len(panels), fontsize="small"
-    )
-    save_figure(figure, path.with_suffix(".png"))
+    finish(figure, title)
+    save_figure(figure, path)
 
 
 def _rows(panel: Panel) -> Iterator[dict[str, Any]]:
@@ -72,13 +65,12 @@ def _estimate(point: Estimate | Tally) -> Estimate:
     return Estimate(point.ber, *point.interval) if isinstance(point, Tally) else point
 
 
-def _draw(axes: Axes, curve: Curve) -> None:
-    style: dict[str, Any] = {
-        "color": next((colour for key, colour in _COLOURS.items() if key in curve.name), None),
-        "linestyle": next((dashes for key, dashes in _DASHES.items() if key in curve.name), "-"),
-        "marker": "o" if len(curve.x) <= _MOST_MARKED else "",
-        "markersize": 3.5,
-    }
+def _draw(axes: Axes, curve: Curve, index: int) -> None:
+    style = curve_style(index)
+    style["color"] = next((colour for key, colour in _COLOURS.items() if key in curve.name), style["color"])
+    if len(curve.x) > _MOST_MARKED:  # each curve's markers then fall between the others'
+        every = len(curve.x) // _MOST_MARKERS
+        style["markevery"] = (index % every, every)
     if tallies := [y for y in curve.y if isinstance(y, Tally)]:
         plot_ber(axes, curve.x, tallies, curve.name, **style)
         return

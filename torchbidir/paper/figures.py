@@ -1,17 +1,17 @@
 """What each figure shows."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 from torchbidir.evaluation.tally import Tally
-from torchbidir.links import Link
+from torchbidir.io.plots import link_words
 from torchbidir.paper import study as settings
+from torchbidir.paper.bench import channel_of
 from torchbidir.paper.contenders import MATCHED, MMSE
 from torchbidir.paper.drawing import Curve, Panel
 from torchbidir.paper.estimates import Estimate, decibels
-from torchbidir.paper.study import CONVERGING, PILOTS, RELAY, STEADY, UPLINK, Study, Traces
+from torchbidir.paper.study import CONVERGING, PILOTS, STEADY, Study, Traces
 
 _BASELINE, _RIVALS = "differential CG", ("differential", "bidirectional")
 _PAIRED = f"over {_BASELINE}, on the same packets"
@@ -24,13 +24,16 @@ Span = tuple[int, int]
 
 def analysis(study: Study) -> Figure:
     """Analysis against simulation."""
-    return f"NLMS and its analysis: {_words(UPLINK)}", [_course(study.analysis, _TRAINING)]
+    return f"NLMS and its analysis: {link_words(study.uplink)}", [_course(study.analysis, _TRAINING)]
 
 
 def sinr_cg(study: Study) -> Figure:
     """SINR against symbols for CG and RLS."""
     shown = {name: trace for name, trace in study.tracking.items() if "NLMS" not in name}
-    return f"CG and RLS: {_words(UPLINK)}", [_course(shown, _TRAINED), _course(shown, _PAIRED, _BASELINE)]
+    return f"CG and RLS: {link_words(study.uplink)}", [
+        _course(shown, _TRAINED),
+        _course(shown, _PAIRED, _BASELINE),
+    ]
 
 
 def sinr_nlms(study: Study) -> Figure:
@@ -40,12 +43,12 @@ def sinr_nlms(study: Study) -> Figure:
     for name, step_size in study.best_step_sizes.items():
         tuned[f"{name}, best μ = {step_size:g}"] = study.tracking[f"{name}, best μ"]
     panels = [_course(constant, "the paper's μ"), _course(tuned, "each at its best μ")]
-    return f"NLMS: {_words(UPLINK)}, {_TRAINED}", panels
+    return f"NLMS: {link_words(study.uplink)}, {_TRAINED}", panels
 
 
 def ber_training(study: Study) -> Figure:
     """BER during training."""
-    return f"BER: {_words(UPLINK)}", [_course(study.training_ber, _TRAINING)]
+    return f"BER: {link_words(study.uplink)}", [_course(study.training_ber, _TRAINING)]
 
 
 def sinr_fading_rate(study: Study) -> Figure:
@@ -56,14 +59,14 @@ def sinr_fading_rate(study: Study) -> Figure:
         _sweep(study.rates, span, f"{_span(span)}, after {span[0]} pilots", **axes),
         _sweep(study.rates, span, _PAIRED, _BASELINE, **axes),
     ]
-    return f"Fading rate: {_words(UPLINK, 'fading_rate')}", panels
+    return f"Fading rate: {link_words(study.uplink, ['fading_rate'])}", panels
 
 
 def sinr_weighting(study: Study) -> Figure:
     """Switching and mixing."""
-    link = replace(UPLINK, fading_rate=settings.WEIGHTING_RATE)
+    link = study.uplink.replace(fading_rate=settings.WEIGHTING_RATE)
     panels = [_course(study.weightings, _TRAINED), _course(study.weightings, _PAIRED, _BASELINE)]
-    return f"Switching and mixing: {_words(link)}", panels
+    return f"Switching and mixing: {link_words(link)}", panels
 
 
 def ber_users(study: Study) -> Figure:
@@ -72,44 +75,44 @@ def ber_users(study: Study) -> Figure:
         _sweep(study.loads, STEADY, f"{_span(STEADY)}; {_TRAINED}", xlabel="users"),
         _sweep(study.loads, STEADY, _PAIRED, _BASELINE, xlabel="users"),
     ]
-    return f"Load: {_words(UPLINK, 'users')}", panels
+    return f"Load: {link_words(study.uplink, ['users'])}", panels
 
 
 def relay_sinr(study: Study) -> Figure:
     """Cooperative SINR."""
     panels = [_course(study.relay_sinr, _TRAINING), _course(study.relay_sinr, _PAIRED, _BASELINE)]
-    return f"{RELAY.relays} relays: {_words(RELAY)}", panels
+    return f"Relays: {_relay_words(study)}", panels
 
 
 def relay_ber(study: Study) -> Figure:
     """Cooperative BER."""
-    return f"{RELAY.relays} relays: {_words(RELAY)}", [_course(study.relay_ber, _TRAINING)]
+    return f"Relays: {_relay_words(study)}", [_course(study.relay_ber, _TRAINING)]
 
 
 def fading(study: Study) -> Figure:
     """The same scatterers at two speeds, which leave neighbouring symbols uncorrelated and correlated."""
     panels = []
-    for rate, title in (0.3, "uncorrelated"), (UPLINK.fading_rate, "correlated"):
-        link = replace(UPLINK, users=1, fading_rate=rate)
-        gains = link.sample(1, symbols=40, seed=study.bench.seed, device="cpu").channel.gains.flatten()
+    for rate, title in (0.3, "uncorrelated"), (settings.FACTORS_RATE, "correlated"):
+        link = settings.UPLINK.replace(users=1, fading_rate=rate)
+        gains = channel_of(link.sample(1, symbols=40, seed=study.bench.seed, device="cpu")).gains.flatten()
         parts = {"real part": gains.real, "imaginary part": gains.imag, "modulus": gains.abs()}
         curves = [Curve(name, range(len(gains)), _exact(part.tolist())) for name, part in parts.items()]
         labels = {"title": f"{title}: rate {rate}", "xlabel": "symbol", "ylabel": "h", "ylim": (-2.5, 2.5)}
         panels.append(Panel(curves, labels))
-    return "One user's fading", panels
+    return "One path of Rayleigh fading", panels
 
 
 def instants(study: Study) -> Figure:
     """D from 2 to 8."""
     panels = [_sweep(study.instants, span, _span(span), xlabel="instants D") for span in (CONVERGING, STEADY)]
-    return f"Instants: {_words(UPLINK)}, {_TRAINED}", panels
+    return f"Instants: {link_words(study.uplink)}, {_TRAINED}", panels
 
 
 def operations(study: Study) -> Figure:
     """Operations per symbol."""
     counts = study.operations
     curves = [
-        Curve(name, list(counts), _exact(c[name] for c in counts.values())) for name in counts[UPLINK.chips]
+        Curve(name, list(counts), _exact(c[name] for c in counts.values())) for name in counts[study.row]
     ]
     labels = {
         "title": "counted in the reference engine",
@@ -127,6 +130,11 @@ FIGURES: dict[str, Callable[[Study], Figure]] = {
         relay_sinr, relay_ber, instants, operations,
     )
 }  # fmt: skip
+
+
+def figures_of(study: Study) -> dict[str, Callable[[Study], Figure]]:
+    """Return the figures that the study's link allows."""
+    return {name: draw for name, draw in FIGURES.items() if study.relay or not name.startswith("relay")}
 
 
 def _course(traces: Traces, title: str, baseline: str = "") -> Panel:
@@ -169,6 +177,6 @@ def _span(span: Span) -> str:
     return f"symbols {span[0]} to {span[1]}"
 
 
-def _words(link: Link, swept: str = "") -> str:
-    words = {"users": "{} users", "chips": "{} chips", "snr_db": "{} dB", "fading_rate": "rate {}"}
-    return ", ".join(text.format(getattr(link, name)) for name, text in words.items() if name != swept)
+def _relay_words(study: Study) -> str:
+    assert study.relay is not None
+    return link_words(study.relay).removeprefix("RelayUplink, ")

@@ -12,22 +12,20 @@ from torchbidir.io.atomic import write_text
 from torchbidir.io.descriptions import describe
 from torchbidir.io.settings import write_json
 from torchbidir.io.tables import write_csv
-from torchbidir.paper.bench import Bench
 from torchbidir.paper.claims import claims
 from torchbidir.paper.drawing import write_figure
-from torchbidir.paper.figures import FIGURES
-from torchbidir.paper.study import RELAY, UPLINK, Study
+from torchbidir.paper.figures import figures_of
+from torchbidir.paper.study import Study
 from torchbidir.paper.verdicts import Claim, markdown
 
 
-def reproduce(folder: Path, bench: Bench) -> Counter[str]:
+def reproduce(folder: Path, study: Study, figure_format: str = "png") -> Counter[str]:
     """Write the results into `folder`, each figure as soon as it is done, and count the verdicts."""
-    study = Study(bench)
     _write_settings(folder / "settings.json", study)
-    with tqdm(FIGURES.items(), unit="figure", disable=None) as progress:
+    with tqdm(figures_of(study).items(), unit="figure", disable=None) as progress:
         for name, figure in progress:
             progress.set_description(name)
-            write_figure(folder / name, *figure(study))
+            write_figure(folder / f"{name}.{figure_format}", *figure(study))
     table = claims(study)
     write_csv(folder / "claims.csv", (row for claim in table for row in _rows(claim)))
     write_text(folder / "claims.md", markdown(table))
@@ -40,8 +38,9 @@ def _write_settings(path: Path, study: Study) -> None:
         "torch": torch.__version__,
         **asdict(study.bench),
         "device": str(study.bench.device),
-        "uplink": asdict(UPLINK),
-        "relay": asdict(RELAY),
+        "link": type(study.uplink).__name__,
+        "uplink": describe(study.uplink.settings()),
+        "relay": describe(study.relay.settings()) if study.relay else None,
         "receivers": {name: describe(receiver) for name, receiver in study.receivers.items()},
     }
     write_json(path, content)

@@ -52,6 +52,11 @@ class Check:
         """Whether the whole interval is where the claim needs it."""
         return self.needs.low < self.estimate.low and self.estimate.high < self.needs.high
 
+    @property
+    def refuted(self) -> bool:
+        """Whether the whole interval is outside that range. A check that is neither needs more packets."""
+        return self.estimate.high <= self.needs.low or self.needs.high <= self.estimate.low
+
     def __str__(self) -> str:
         margin = (self.estimate.high - self.estimate.low) / 2
         digits = max(2, math.ceil(-math.log10(margin))) if 0 < margin < math.inf else 2
@@ -72,7 +77,9 @@ class Claim:
 
     @property
     def verdict(self) -> str:
-        """Whether all of its checks are met, some, or none."""
+        """Whether all of its checks are met, some, or none. It has none where the link rules them out."""
+        if not self.checks:
+            return "not tested"
         met = [check.met for check in self.checks]
         return "holds" if all(met) else "holds in part" if any(met) else "does not hold"
 
