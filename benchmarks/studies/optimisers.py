@@ -60,7 +60,7 @@ def by_gradient(build: Build, numbers: Numbers, seed: int) -> list[tb.Receiver]:
 def by_optuna(build: Build, numbers: Numbers, seed: int) -> list[tb.Receiver]:
     """Every trial runs the same packets, so that luck in the fading does not rank the trials."""
     settings = Settings(rates=STANDARD_RATES, batch_size=TRIAL_PACKETS, seed=seed)
-    batch = Simulated(tb.Uplink(), settings).training(0, 0, CPU)
+    batch = Simulated(tb.Uplink(), settings).training(0, 0, CPU)[0].packets
 
     def objective(trial: optuna.Trial) -> float:
         values = [

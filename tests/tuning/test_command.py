@@ -132,20 +132,44 @@ def test_a_bad_checkpoint_is_refused_and_never_run(copy, capsys, damage):
         raw[raw.index(b"history")] ^= 1
         path.write_bytes(raw[:1000] if damage == "cut" else raw)
     else:
-        torch.save(checkpoint | ({"best": Touch(copy / "ran")} if damage == "code" else {"version": 2}), path)
+        torch.save(
+            checkpoint | ({"best": Touch(copy / "ran")} if damage == "code" else {"version": 99}), path
+        )
     assert tune("--out", copy, "--resume") == 2
     assert ("upgrade" if damage == "newer" else "last.ckpt: it is damaged") in capsys.readouterr().err
     assert not (copy / "ran").exists()
 
 
-def test_the_stored_formats_of_version_1(tmp_path):
-    folder = shutil.copytree(FIXTURES / "v1", tmp_path / "run")
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_stored_runs_resume(tmp_path, capsys, version):
+    folder = shutil.copytree(FIXTURES / version, tmp_path / "run")
     stored = json.loads((folder / "report.json").read_text())
+    assert tune("--out", folder, "--resume", "--pilot_period", 20) == 2
+    assert "pilot_period was None in this run" in capsys.readouterr().err
     assert tune("--out", folder, "--resume", "--max_steps", 4) == 0
     report = results(folder)[1]
     assert report["validation"][:2] == stored["validation"] and report["validation"][2]["step"] == 4
     assert flatten(stored["test"][0]["before"]).keys() <= flatten(report["test"][0]["before"]).keys()
     assert stored.keys() <= report.keys()
+
+
+@pytest.mark.parametrize(("name", "other"), [("receiver.symmetric", "true"), ("link.paths", 2)])
+def test_a_setting_that_a_checkpoint_lacks_had_its_default(copy, capsys, name, other):
+    checkpoint = torch.load(copy / "last.ckpt")
+    del checkpoint["run"][name]
+    torch.save(checkpoint, copy / "last.ckpt")
+    assert tune("--out", copy, "--resume", f"--{name}", other) == 2
+    assert f"{name} was" in capsys.readouterr().err
+    assert tune("--out", copy, "--resume") == 0
+
+
+def test_vary_is_the_same_from_flags_and_from_a_file(resolved, tmp_path):
+    (tmp_path / "a.yaml").write_text("vary: {users: [4, 8], interference_db: 10, pilots: [0, 150]}")
+    found = resolved("--vary", "users=4,8", "interference_db=10", "pilots=[0 150]")
+    assert found == resolved("--config", tmp_path / "a.yaml")
+    assert found["vary"][1] == {"users": 4, "interference_db": 10, "pilots": 150} and len(found["vary"]) == 4
+    (tmp_path / "a.yaml").write_text(yaml.safe_dump(found))
+    assert resolved("--config", tmp_path / "a.yaml") == found
 
 
 @pytest.mark.parametrize("path", sorted(TRAIN.glob("*.yaml")), ids=lambda path: path.stem)
@@ -209,7 +233,7 @@ def test_flags_override_files(resolved, tmp_path, encoding):
         ("symbols: 1e9", "more than the limit"),
         ("chips: 16", "--chips says how to read --data"),
         ("link: {modulation: dqpsk}", "the receiver detects dbpsk"),
-        ("version: 2", "upgrade"),
+        ("version: 99", "upgrade"),
     ],
 )
 def test_a_bad_configuration_gets_one_line(tmp_path, capsys, text, message):

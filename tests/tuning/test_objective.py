@@ -5,9 +5,11 @@ from scipy.special import j0
 import torchbidir as tb
 from tests.tuning.small import SETTINGS, nlms
 from torchbidir.tuning.data import Simulated
-from torchbidir.tuning.objective import combine, differentiate, pilots_at
+from torchbidir.tuning.objective import combine, objective, pilots_at
+from torchbidir.tuning.parameters import trainable
 from torchbidir.tuning.scores import Scores, score
 from torchbidir.tuning.settings import Settings
+from torchbidir.tuning.truncation import truncated
 
 CPU = torch.device("cpu")
 
@@ -16,65 +18,67 @@ def simulated(**changes):
     return Simulated(tb.Uplink(), Settings(**SETTINGS | changes))
 
 
-@pytest.mark.parametrize(
-    ("objective", "value"), [("mean", 0.028), ("worst", 0.025), ("geometric", 0.0158489)]
-)
-def test_objectives(objective, value):
-    data = simulated(objective=objective, weights=[4, 1])
+@pytest.mark.parametrize(("name", "value"), [("mean", 0.028), ("worst", 0.025), ("geometric", 0.0158489)])
+def test_objectives(name, value):
+    data = simulated(objective=name, weights=[4, 1])
     assert combine(torch.tensor([0.01, 0.1]), data, bits=10**12).item() == pytest.approx(value, rel=1e-5)
 
 
 def test_true_symbols_shrink_to_the_pilots():
-    assert [pilots_at(step, simulated()) for step in range(5)] == [40, 30, 20, 10, 10]
-    assert pilots_at(0, simulated(anneal_steps=0)) == 10
+    assert [pilots_at(step, 10, simulated()) for step in range(5)] == [40, 30, 20, 10, 10]
+    assert [pilots_at(step, 2, simulated(pilots=2, pilot_period=8)) for step in range(5)] == [8, 6, 4, 2, 2]
+    assert pilots_at(0, 10, simulated(anneal_steps=0)) == 10
+
+
+def differentiate(receiver, data, step, truncate=None, recompute=False):
+    with truncated(receiver, truncate, recompute):
+        loss = objective(receiver, data.training(0, 0, CPU), data, step).loss
+    return loss.item(), torch.autograd.grad(loss, trainable(receiver), materialize_grads=True)
 
 
 def test_the_gradient_is_the_slope_of_the_loss():
-    data = simulated(precision=64)
-    batch = data.training(0, 0, CPU)
-
     def at(shift):
-        receiver = nlms(0.1 * (1 + shift), engine="reference").freeze(
-            "weighting.forgetting", "weighting.initial"
+        receiver = nlms(0.1 * (1 + shift), engine="reference")
+        return differentiate(receiver.freeze(*receiver.hyperparameters().keys() - {"step_size"}), data, 0)
+
+    data = simulated(precision=64)
+    assert at(0)[1][0] == pytest.approx((at(1e-6)[0] - at(-1e-6)[0]) / 2e-6, rel=1e-5)
+
+
+@pytest.mark.parametrize("recompute", [False, True])
+def test_truncation_equals_a_loop_that_detaches_the_state(recompute):
+    receiver, data = nlms(), simulated(pilots=25, start=10, anneal_steps=0)
+    packets, state, soft = data.training(0, 0, CPU)[0].packets, None, []
+    for first in range(0, 40, 10):
+        pilots = packets.symbols[:, :25][:, first : first + 10]
+        out = receiver(
+            packets.received[:, first : first + 10], pilots, signature=packets.signature, state=state
         )
-        return differentiate(receiver, batch, data, 40, None)
+        state, soft = out.state.detach(), [*soft, out.soft]
+    by_hand = tb.soft_ber(torch.cat(soft, 1), packets.data, start=10)
+    expected = torch.autograd.grad(by_hand, trainable(receiver), materialize_grads=True)
 
-    assert at(0).gradients[0] == pytest.approx((at(1e-6).loss - at(-1e-6).loss).item() / 2e-6, rel=1e-5)
-
-
-def test_truncation_keeps_the_loss_and_cuts_the_gradient():
-    batch = simulated().training(0, 0, CPU)
-    whole, cut = (differentiate(nlms(), batch, simulated(), 25, n) for n in (None, 7))
-    early = differentiate(nlms(), batch, simulated(), 25, 10)
-    assert cut.loss.item() == pytest.approx(whole.loss.item(), rel=1e-4)
+    loss, gradients = differentiate(receiver, data, 0, 10, recompute)
+    torch.testing.assert_close(gradients, expected, rtol=1e-4, atol=1e-9)
+    whole_loss, whole = differentiate(receiver, data, 0)
+    assert loss == pytest.approx(whole_loss, rel=1e-4)
     # The initial ρ acts in the first stretch alone, and no symbol of that one counts.
-    assert whole.gradients[1].any() and not early.gradients[1].any()
+    initial = [name for name, _ in receiver.named_parameters()].index("weighting.initial.raw")
+    assert whole[initial].any() and not gradients[initial].any()
 
 
-@pytest.mark.parametrize(
-    ("weighting", "name"),
-    [
-        (tb.Mixing, "step_size"),
-        (tb.Mixing, "weighting.forgetting"),
-        (tb.Mixing, "weighting.initial"),
-        (tb.Switching, "weighting.threshold"),
-    ],
-)
-def test_each_hyperparameter_gets_a_gradient(weighting, name):
-    receiver, data = nlms(weighting=weighting(), engine="reference"), simulated()
-    receiver.freeze(*receiver.hyperparameters().keys() - {name})
-    (gradient,) = differentiate(receiver, data.training(0, 0, CPU), data, 10, None).gradients
-    assert gradient.isfinite().all() and gradient.abs().max() > 1e-7
+@pytest.mark.parametrize("weighting", [tb.Mixing, tb.Switching])
+def test_each_hyperparameter_gets_a_gradient(weighting):
+    _, gradients = differentiate(nlms(weighting=weighting(), engine="reference"), simulated(), 3)
+    assert all(gradient.isfinite().all() and gradient.abs().max() > 1e-7 for gradient in gradients)
 
 
 def test_no_packet_is_drawn_twice():
-    data = simulated(validation_packets=4, test_packets=4)
-    batches = [data.training(step, rank, CPU) for step in (0, 1) for rank in (0, 1)]
-    batches += [
-        data.held_out(split, range(n, n + 4), CPU) for split in ("validation", "test") for n in (0, 4)
-    ]
-    batches.append(simulated(seed=1).training(0, 0, CPU))
-    samples = torch.cat([batch.received[:, 0, 0].real for batch in batches])
+    data = simulated(validation_packets=4, test_packets=4, vary={"pilots": [0, 10]})
+    draws = [data.training(step, rank, CPU) for step in (0, 1) for rank in (0, 1)]
+    draws += [data.held_out(split, range(n, n + 4), CPU) for split in ("validation", "test") for n in (0, 4)]
+    draws.append(simulated(seed=1).training(0, 0, CPU))
+    samples = torch.cat([batch.packets.received[:, 0, 0].real for batches in draws for batch in batches])
     assert len(samples.unique()) == len(samples)
 
 

@@ -8,6 +8,7 @@ import yaml
 import torchbidir as tb
 from torchbidir.cli.main import main
 from torchbidir.io import presets
+from torchbidir.tuning.configuration import flatten
 
 TRAIN = Path(__file__).parents[2] / "train"
 
@@ -45,9 +46,8 @@ def test_a_preset_came_from_its_configuration(name, capsys):
     assert main(["tune", "--config", str(TRAIN / f"{name}.yaml"), "--print_config"]) == 0
     shipped = json.loads((Path(presets.__file__).with_name("preset_files") / f"{name}.json").read_text())
     configuration = yaml.safe_load(capsys.readouterr().out)
-    assert {key: configuration[key] for key in shipped["notes"]["tuned_with"]} == shipped["notes"][
-        "tuned_with"
-    ]
+    trained_with = flatten(shipped["notes"]["tuned_with"] | {"version": configuration["version"]})
+    assert {key: flatten(configuration)[key] for key in trained_with} == trained_with
 
 
 @torch.no_grad()

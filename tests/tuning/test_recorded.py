@@ -6,7 +6,7 @@ import torch
 import torchbidir as tb
 from tests.tuning.small import nlms, results
 from torchbidir.cli.main import main
-from torchbidir.tuning.data import Recorded
+from torchbidir.tuning.recorded import Recorded
 from torchbidir.tuning.settings import Settings
 
 CPU = torch.device("cpu")
@@ -40,8 +40,10 @@ def test_the_splits_share_no_packet_and_carry_the_true_bits(tmp_path, modulation
     data = Recorded(
         tb.read_recording(tmp_path / "a.npz"), Settings(symbols=40, pilots=5, devices=2), modulation
     )
-    batches = [data.training(0, rank, CPU) for rank in (0, 1)]
-    batches += [data.held_out(split, data.pieces(split)[0], CPU) for split in ("validation", "test")]
+    batches = [data.training(0, rank, CPU)[0].packets for rank in (0, 1)]
+    batches += [
+        data.held_out(split, data.pieces(split)[0], CPU)[0].packets for split in ("validation", "test")
+    ]
     assert [len(batch.data) for batch in batches] == [6, 6, 4, 4]
     places = set()
     for batch in batches:

@@ -11,7 +11,7 @@ class Leaky(tb.Receiver):
     """A user's own rule, with a hyperparameter and a plain parameter."""
 
     def __init__(self, rate=0.01, **options):
-        super().__init__(**options)
+        super().__init__(**{"engine": "reference", **options})
         self.rate = tb.Hyperparameter("rate", rate, 1e-4, 1, "log")
         self.gain = torch.nn.Parameter(torch.ones(()))
 
@@ -59,7 +59,7 @@ def test_a_subclass_is_tuned_saved_and_left_as_it_was(tmp_path):
         (nlms(0.01), tb.RelayUplink(users=4), {"objective": "worst"}),
         (nlms(0.01), tb.Uplink(chips=14, paths=3), {"truncate": 25, "loss": "cross_entropy"}),
         (nlms(0.01), tb.Uplink(), {"snr_db": [15, 25], "objective": "geometric"}),
-        (nlms(0.01, modulation="dqpsk"), tb.Uplink(users=4), {"precision": 64}),
+        (nlms(0.01, modulation="dqpsk", engine="reference"), tb.Uplink(users=4), {"precision": 64}),
         (tb.ConventionalNLMS(0.01, engine="reference"), tb.Uplink(), {"rates": [0.001]}),
     ],
     ids=["relay", "multipath", "snrs", "dqpsk", "conventional"],
@@ -97,12 +97,13 @@ def test_outputs_that_are_not_finite_are_counted_and_do_not_spoil_the_parameters
     report = tune(Fragile(weighting=tb.Mixing()))
     assert report.skipped == 2 and float(report.receiver.step_size) == 0.1
     assert report.after.diverged[0, 0] == 1 and report.after.errors[0, 0] == 30
-    assert "2 of 2 steps were skipped" in str(report) and "test packets diverged" in str(report)
+    assert "2 of 2 steps were skipped" in str(report) and "1 diverged (an output not finite)" in str(report)
 
 
-def test_packets_at_chance_count_as_diverged():
+def test_packets_at_chance_are_lost_but_have_not_diverged():
     report = tune(nlms(), snr_db=-40, symbols=400)
-    assert report.after.diverged.all() and report.skipped == 0
+    assert report.after.lost.all() and not report.after.diverged.any() and report.skipped == 0
+    assert "12 of 12 test packets were lost" in str(report)
 
 
 def test_a_links_own_rate_and_snr_are_the_default():
@@ -126,6 +127,22 @@ def test_the_figure_has_a_curve_before_and_after_for_each_snr():
         (nlms(), {"resume": True}, "resume needs the run's folder"),
         (nlms(), {"device": "meta"}, "device must be"),
         (nlms(), {"batch_size": 0}, "batch_size must be an integer from 1"),
+        (nlms(), {"freeze": "stepsize"}, "did you mean 'step_size'"),
+        (nlms(), {"vary": {"user": [2, 4]}}, "did you mean 'users'"),
+        (nlms(), {"vary": {"fading_rate": [0.1]}}, "set by rates"),
+        (nlms(), {"vary": {"users": [2, 2]}}, "a combination twice"),
+        (nlms(), {"vary": {"users": []}}, "vary must give settings their values"),
+        (nlms(), {"vary": {"pilots": [0, 40]}}, "must be less than the 40 symbols"),
+        (nlms(), {"pilot_period": 10}, "must be more than pilots"),
+        (nlms(), {"callbacks": [print]}, "callbacks must be a Lightning Callback"),
+        (nlms(), {"logger": "wandb"}, "logger must be a Lightning Logger"),
+        (nlms(), {"optimizer": "sgd"}, "optimizer must be a torch.optim.Optimizer"),
+        (nlms(), {"optimizer": torch.optim.SGD, "learning_rate": 1}, "its own learning rate"),
+        (nlms(), {"optimizer": torch.optim.SGD(nlms().parameters())}, "not those of the receiver"),
+        (nlms(), {"loss": lambda out, packets: out.soft}, "one number, or one for each packet"),
+        (nlms(), {"loss": lambda out, packets: tb.ber(out.soft, packets.data)}, "loss has no gradient"),
+        (nlms(), {"loss": lambda out, _: out.soft.mean(), "objective": "worst"}, "per_packet=True"),
+        (torch.nn.Linear(2, 2), {"truncate": 5}, "this Linear holds none"),
     ],
 )
 def test_bad_arguments(receiver, options, message):

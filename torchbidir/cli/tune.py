@@ -1,6 +1,8 @@
 """`torchbidir tune`: learn a receiver's hyperparameters, from flags or YAML as in Lightning's own CLI."""
 
 import argparse
+import copy
+import dataclasses
 import itertools
 import os
 import sys
@@ -27,14 +29,25 @@ def main(argv: list[str]) -> int:
     settings = _settings(given)
 
     from torchbidir.tuning.preparation import describe_run, prepare
+    from torchbidir.tuning.recorded import own_pilots
 
     receiver, device = _receiver(given), pick_device(flags.device)
-    data = prepare(receiver, _source(given, settings), settings)
+    source = _source(given, settings)
+    if given.get("data") is not None and given.get("pilots") is None:
+        settings = dataclasses.replace(settings, **own_pilots(source))
+    if (
+        given.get("data") is None
+        and given.get("link.fading_rate") is None
+        and "fading_rate" in source.settings()
+    ):
+        settings = dataclasses.replace(settings, rates=settings.rates or STANDARD_RATES)
+    data = prepare(receiver, source, settings)
     configuration = describe_run(receiver, data) | _reading(given)
     if flags.print_config:
         print(as_text(configuration), end="")
         return 0
 
+    from torchbidir.tuning.module import Tuner
     from torchbidir.tuning.run import run
 
     first = all(
@@ -46,14 +59,15 @@ def main(argv: list[str]) -> int:
         print(f"Tuning {type(receiver).__name__} on {device}. Watch it with: tensorboard --logdir {out}")
         sys.stdout.flush()
     try:
-        report = run(receiver, data, configuration, device, out, flags.overwrite, flags.resume)
+        tuner = Tuner(copy.deepcopy(receiver), data)
+        report = run(tuner, configuration, device, out, flags.overwrite, flags.resume)
     finally:
         if first and not flags.out:
             with suppress(OSError):
                 out.rmdir()  # It is empty if the run could not start.
     if first:
         print(f"\n{report}\n\n{_changes(receiver, report.receiver)}")
-        print(f"\nWrote receiver.json, report.json and ber.png to {out}")
+        print(f"\nWrote receiver.json, report.json and ber.{settings.figure_format} to {out}")
     return 0
 
 
@@ -73,14 +87,13 @@ def _settings(given: Mapping[str, Any]) -> Settings:
     chosen = {option.name: given[key] for key, option in KEYS.items() if given.get(key) is not None}
     if isinstance(chosen.get("signature"), str) and (given.get("data") or chosen["signature"] == "none"):
         chosen["signature"] = chosen["signature"] != "none"
-    if given.get("data") is None and given.get("link.fading_rate") is None:
-        chosen.setdefault("rates", STANDARD_RATES)
     return Settings(**chosen)
 
 
 def _receiver(given: Mapping[str, Any]) -> Any:
     from torchbidir.io.descriptions import describe
     from torchbidir.io.receiver_names import named_receiver
+    from torchbidir.tuning.parameters import freeze, hyperparameters
 
     named = named_receiver(given.get("receiver") or DEFAULT_RECEIVER)
     description = describe(named)
@@ -90,9 +103,10 @@ def _receiver(given: Mapping[str, Any]) -> Any:
     receiver = named_receiver(describe(named_receiver(description)))
     frozen = given.get("freeze")
     if frozen is None:
-        kept = receiver.hyperparameters()
-        frozen = [name for name, value in named.hyperparameters().items() if value.frozen and name in kept]
-    return receiver.freeze(*(frozen if isinstance(frozen, list) else [frozen]))
+        kept = hyperparameters(receiver)
+        frozen = [name for name, value in hyperparameters(named).items() if value.frozen and name in kept]
+    freeze(receiver, frozen if isinstance(frozen, list) else [frozen])
+    return receiver
 
 
 def _source(given: Mapping[str, Any], settings: Settings) -> Any:

@@ -19,7 +19,7 @@ READING = {
 }
 _PLAIN = ("receiver", "freeze", "data", *READING, *KEYS)
 _DOTTED_KEYS = {option.name: key for key, option in KEYS.items()}
-_LISTS = ("rates", "snr_db", "weights", "freeze")
+_LISTS = ("vary", "rates", "snr_db", "weights", "freeze")
 _TEXTS = ("receiver", "data", "variable", "axes")
 _DOTTED = re.compile(r"--(link|receiver)\.[\w.-]+")
 
@@ -72,7 +72,7 @@ def merge(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any
     """Let `later` override. A receiver, a recording or a rate replaces what only made sense before it."""
     replaced = {
         "receiver": ("receiver.", "freeze"),
-        "data": ("link.", "rates", "snr_db", "weights"),
+        "data": ("link.", "vary", "rates", "snr_db", "weights"),
         "link.fading_rate": ("rates",),
         "link.snr_db": ("snr_db",),
     }
@@ -114,7 +114,7 @@ def _parser() -> Parser:
         metavar="NAME",
         help=f"{RECEIVER_HELP}; --receiver.SETTING VALUE changes one (default: NLMS with mixing)",
     )
-    add("--freeze", nargs="*", metavar="NAME", help="hyperparameters to leave as they are")
+    add("--freeze", nargs="*", metavar="NAME", help="hyperparameters or layers to leave as they are")
     add(
         "--link",
         nargs="+",
@@ -151,6 +151,8 @@ def _with_underscores(word: str) -> str:
 def _value(key: str, text: str | list[str]) -> Any:
     if key in _TEXTS:
         return text
+    if key == "vary":
+        return {name: _value(name, [values]) for name, values in assignments("--vary", list(text)).items()}
     with naming(f"--{key}"):
         if isinstance(text, list):
             return [parse_value(item) for item in re.findall(r"[^\s,\[\]]+", " ".join(text))]

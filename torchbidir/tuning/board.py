@@ -1,101 +1,131 @@
-"""What a run tells TensorBoard."""
+"""What a run tells its Lightning loggers. Figures and text go to those that are TensorBoard's."""
 
+import os
 import textwrap
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from lightning.pytorch.loggers import Logger, TensorBoardLogger
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from tensorboard.compat.proto.event_pb2 import Event, SessionLog
-from tensorboard.summary.writer.record_writer import RecordWriter
 from torch import nn
-from torch.utils.tensorboard import summary
 
 from torchbidir.io.atomic import writing
-from torchbidir.receivers import Controller, Hyperparameter, Schedule
 from torchbidir.tuning.configuration import as_text, flatten
-from torchbidir.tuning.data import Condition
-from torchbidir.tuning.report import Report, plot
+from torchbidir.tuning.data import Data
+from torchbidir.tuning.figure import plot
+from torchbidir.tuning.folder import EVENTS
+from torchbidir.tuning.parameters import natural_values
+from torchbidir.tuning.report import Report
 from torchbidir.tuning.scores import Scores
+
+_SCREEN_DPI = 130
+
+
+class FolderLogger(TensorBoardLogger):
+    """TensorBoard's events in a run's folder. Those of an earlier try from `first_step` on are dropped."""
+
+    def __init__(self, folder: Path, first_step: int) -> None:
+        super().__init__(
+            folder.absolute(), name="", version="", default_hp_metric=False, purge_step=first_step
+        )
+        # TensorBoard reads files in the order of their names, which tell the time in whole seconds.
+        if any(folder.glob(EVENTS.replace("*", f"{int(time.time()):010}.*"))):
+            time.sleep(1 - time.time() % 1)
+
+    @property
+    def log_dir(self) -> str:
+        return os.fspath(self.save_dir)
+
+    def save(self) -> None:
+        """Write no hparams.yaml: config.yaml holds the settings."""
 
 
 class Board:
-    """The events of one run. Those of an earlier try from `first_step` on are dropped.
+    """The tags of a run."""
 
-    `SummaryWriter` would write from a thread, which a kill cuts short and a full disk ends with a traceback.
-    """
-
-    def __init__(self, folder: Path, configuration: Mapping[str, Any], first_step: int) -> None:
-        self.folder, self.configuration = folder, configuration
-        self.path = folder / f"events.out.tfevents.{time.time():.6f}"
-        restart = Event(step=first_step, session_log=SessionLog(status=SessionLog.START))
-        self._write([Event(file_version="brain.Event:2"), restart])
-        self._add(first_step, [_text("settings", as_text(configuration))])
-
-    def training(self, step: int, measured: Mapping[str, float], receiver: nn.Module) -> None:
-        self._add(
-            step, _scalars("train", measured) + _scalars("hyperparameters", dict(natural_values(receiver)))
-        )
-
-    def validation(self, step: int, objective: float, conditions: list[Condition], scores: Scores) -> None:
-        overall = {"objective": objective, "diverged_share": scores.diverged.double().mean()}
-        each = dict(zip(map(_tag, conditions), scores.ber, strict=True))
-        figure = _image("validation/ber_against_rate", plot(conditions, {f"step {step}": scores}))
-        self._add(step, [*_scalars("validation", overall), *_scalars("validation_ber", each), figure])
-
-    def test(self, step: int, report: Report) -> None:
-        settings = {
+    def __init__(self, loggers: Sequence[Logger], configuration: Mapping[str, Any], axis: str) -> None:
+        self.loggers, self.configuration, self.axis = loggers, configuration, axis
+        self.tensorboards = [logger for logger in loggers if isinstance(logger, TensorBoardLogger)]
+        self.settings = {
             name: value if isinstance(value, float | int) else str(value)
-            for name, value in flatten(self.configuration).items()
+            for name, value in flatten(configuration).items()
             if name not in ("format", "version")
         }
-        results = {"ber_before": report.before.tally().ber, "ber_after": report.after.tally().ber}
-        table = summary.hparams(settings, {f"test/{name}": value for name, value in results.items()})
-        figure = _image("test/ber_against_rate", report.figure())
-        self._add(step, [*table, *_scalars("test", results), figure, _text("report", str(report))])
 
-    def _add(self, step: int, summaries: list[Any]) -> None:
-        self._write([Event(step=step, summary=item) for item in summaries])
+    def start(self, step: int) -> None:
+        self._text(step, "settings", as_text(self.configuration))
+        for logger in self.loggers:
+            if logger not in self.tensorboards:  # They take the settings at the end, with the results.
+                logger.log_hyperparams(self.settings)
 
-    def _write(self, events: list[Any]) -> None:
-        with writing(self.path), self.path.open("ab") as file:
-            for event in events:
-                event.wall_time = time.time()
-                RecordWriter(file).write(event.SerializeToString())
+    def training(self, step: int, measured: Mapping[str, float], receiver: nn.Module) -> None:
+        if self.loggers:
+            self._scalars(step, train=measured, hyperparameters=dict(natural_values(receiver)))
+
+    def validation(self, step: int, objective: float, data: Data, scores: Scores) -> None:
+        shares = {
+            "diverged_share": scores.diverged.double().mean(),
+            "lost_share": scores.lost.double().mean(),
+        }
+        each = dict(zip(map(_tag, data.scenario.labels), scores.ber, strict=True))
+        self._scalars(step, validation={"objective": objective, **shares}, validation_ber=each)
+        if self.tensorboards:
+            figure = plot(data.conditions, data.scenario, {f"step {step}": scores}, self.axis)
+            self._image(step, "validation/ber_against_rate", figure)
+        # TensorBoard writes from a thread, which a kill cuts short, and a checkpoint comes next.
+        for logger in self.tensorboards:
+            with _writing(logger):
+                logger.experiment.flush()
+
+    def test(self, step: int, report: Report) -> None:
+        results = {"test/ber_before": report.before.tally().ber, "test/ber_after": report.after.tally().ber}
+        for logger in self.loggers:
+            with _writing(logger):
+                if isinstance(logger, TensorBoardLogger):
+                    logger.log_hyperparams(self.settings, results, step)
+                else:
+                    logger.log_metrics(results, step)
+        if self.tensorboards:
+            self._image(step, "test/ber_against_rate", report.figure(self.axis))
+        self._text(step, "report", str(report))
+
+    def _scalars(self, step: int, **groups: Mapping[str, Any]) -> None:
+        metrics = {f"{group}/{name}": float(x) for group, each in groups.items() for name, x in each.items()}
+        for logger in self.loggers:
+            with _writing(logger):
+                logger.log_metrics(metrics, step)
+
+    def _text(self, step: int, name: str, text: str) -> None:
+        for logger in self.tensorboards:
+            with _writing(logger):
+                # TensorBoard reads Markdown, in which indented lines keep their layout.
+                logger.experiment.add_text(name, textwrap.indent(text, "    "), step)
+
+    def _image(self, step: int, name: str, figure: Figure) -> None:
+        figure.set_dpi(_SCREEN_DPI)
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        for logger in self.tensorboards:
+            with _writing(logger):
+                logger.experiment.add_image(
+                    name, np.asarray(canvas.buffer_rgba())[..., :3], step, None, "HWC"
+                )
 
 
-def natural_values(receiver: nn.Module) -> Iterator[tuple[str, float]]:
-    """Each number of each hyperparameter: of a schedule its knots, of a controller its value at rest."""
-    for name, part in receiver.named_modules():
-        if not isinstance(part, Hyperparameter):
-            continue
-        if part.source is None:
-            values = part.value
-        elif isinstance(part.source, Schedule | Controller):
-            values = part.source.range.natural(part.source.raw)
-        else:
-            continue
-        for index, value in np.ndenumerate(values.detach().cpu().numpy()):
-            yield ".".join([name, *map(str, index)]), value
+def _tag(label: str) -> str:
+    return label.replace(", ", "_").replace(" ", "_")
 
 
-def _tag(condition: Condition) -> str:
-    return str(condition).replace(", ", "_").replace(" ", "_")
-
-
-def _scalars(group: str, values: Mapping[str, Any]) -> list[Any]:
-    return [summary.scalar(f"{group}/{name}", float(value)) for name, value in values.items()]
-
-
-def _text(name: str, text: str) -> Any:
-    """TensorBoard reads Markdown, in which indented lines keep their layout."""
-    return summary.text(name, textwrap.indent(text, "    "))
-
-
-def _image(name: str, figure: Figure) -> Any:
-    canvas = FigureCanvasAgg(figure)
-    canvas.draw()
-    return summary.image(name, np.asarray(canvas.buffer_rgba())[..., :3], dataformats="HWC")
+@contextmanager
+def _writing(logger: Logger) -> Iterator[None]:
+    """Name a full disk as such, where Lightning would blame the value that was logged."""
+    with writing(logger.log_dir or logger.name or "the log"):
+        try:
+            yield
+        except ValueError as error:
+            raise error.__cause__ if isinstance(error.__cause__, OSError) else error from None

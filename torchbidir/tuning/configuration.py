@@ -9,10 +9,14 @@ import yaml
 
 from torchbidir.tuning.settings import Settings
 
-FORMAT, VERSION = "torchbidir-tune", 1
+FORMAT, VERSION = "torchbidir-tune", 2
 FILE_NAME = "config.yaml"
-KEYS = {f"{option.metadata['group']}.{option.name}".lstrip("."): option for option in fields(Settings)}
-"""The fields of `Settings` by their dotted keys."""
+KEYS = {
+    f"{option.metadata['group']}.{option.name}".lstrip("."): option
+    for option in fields(Settings)
+    if option.metadata
+}
+"""The options of `Settings` by their dotted keys."""
 
 
 def flatten(mapping: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -1,76 +1,107 @@
-"""The packets of a run, simulated or recorded. Each batch depends on the seed and its own number alone."""
+"""The packets of a run. Each batch depends on the seed and its own number alone."""
 
-import dataclasses
-import hashlib
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchbidir import checks
+from torchbidir.evaluation.pilots import Pilots
+from torchbidir.evaluation.reception import draw
+from torchbidir.io.brief import brief
 from torchbidir.io.formats.stored import check_size
-from torchbidir.io.recordings import Recording
-from torchbidir.links import Channel, Link
+from torchbidir.io.settings import check_keys
+from torchbidir.links import Link, Packets
 from torchbidir.tuning.settings import MAX_CONDITIONS, STANDARD_SYMBOLS, Settings
 
 MAX_BATCH_BYTES = 1 << 34
-_SPLITS = ("train", "validation", "test")
+SPLITS = ("train", "validation", "test")
 _SAMPLES_COUNTED_AT_ONCE = 1 << 22
+_TOLD = ("pilots", "signature")
+_SET_BY = {"fading_rate": "rates", "snr_db": "snr_db", "modulation": "the receiver's modulation"}
 
 
 class Condition(NamedTuple):
-    """Where a receiver is tried. Of recorded packets neither is known."""
+    """Where a receiver is tried. What is not known, as of recorded packets, is None."""
 
     fading_rate: float | None = None
     snr_db: float | None = None
 
+    def words(self) -> list[str]:
+        forms = "rate {:g}", "{:g} dB"
+        return [form.format(value) for form, value in zip(forms, self, strict=True) if value is not None]
+
     def __str__(self) -> str:
-        return "recorded" if self.fading_rate is None else f"rate {self.fading_rate:g}, {self.snr_db:g} dB"
+        return ", ".join(self.words()) or "recorded"
+
+
+class Scenario(NamedTuple):
+    """Each condition's name and what `vary` sets in it, and the link, if the packets were simulated."""
+
+    labels: list[str]
+    variants: list[Mapping[str, Any]]
+    link: Link | None = None
 
 
 class Batch(NamedTuple):
-    """As `Packets`, with as many of each condition, one condition after another."""
+    """The packets of one call of the receiver.
 
-    received: Tensor
-    symbols: Tensor
-    data: Tensor
-    signature: Tensor | None
-    channel: Channel | None
+    Attributes:
+        rows: The conditions, which have equally many packets, one condition after another.
+        pilots, signature: How many symbols the receiver is told, and whether it is told the code.
+    """
+
+    packets: Packets
+    rows: list[int]
+    pilots: int
+    signature: bool
 
 
 class Data:
     """Packets in three separate splits.
 
     Attributes:
+        conditions: Each rate, SNR by SNR, and all of them again for each combination in `vary`.
         sizes: The packets of each condition in the validation and test splits.
+        bits: Those counted in a packet, which are the same in every condition.
     """
 
     def __init__(
-        self, settings: Settings, conditions: list[Condition], symbols: int, chips: int, sizes: dict[str, int]
+        self,
+        settings: Settings,
+        conditions: list[Condition],
+        symbols: int,
+        packet_size: int,
+        sizes: dict[str, int],
+        modulation: str,
     ) -> None:
-        self.settings, self.conditions, self.symbols, self.sizes = settings, conditions, symbols, sizes
+        self.settings, self.symbols, self.sizes, self.modulation = settings, symbols, sizes, modulation
+        variants = settings.vary or ({},)
+        self.conditions = conditions * len(variants)
+        each = [variant for variant in variants for _ in conditions]
+        self.scenario = Scenario(list(map(str, self.conditions)), each)
         self.dtype = torch.complex64 if settings.precision == 32 else torch.complex128
-        if max(settings.pilots, settings.first_counted) >= symbols:
+        self._choose_counted(max(variant.get("pilots", settings.pilots) for variant in variants))
+        count = len(self.conditions)
+        weights = settings.weights or [1.0] * count
+        if len(weights) != count or not any(weights):
             raise ValueError(
-                f"pilots ({settings.pilots}) and start ({settings.first_counted}) must be less than the "
-                f"{symbols} symbols of a packet"
+                f"weights must be {count} numbers, not all 0: each rate, SNR by SNR, then by what is varied"
             )
-        weights = settings.weights or [1.0] * len(conditions)
-        if len(weights) != len(conditions) or not any(weights):
-            raise ValueError(f"weights must be {len(conditions)} numbers, not all 0: each rate, SNR by SNR")
         self.weights = torch.tensor(weights, dtype=torch.float64) / max(weights)
-        samples = len(conditions) * symbols * chips
-        self._each_in_training = math.ceil(settings.batch_size / len(conditions))
-        self._each_in_counting = max(1, _SAMPLES_COUNTED_AT_ONCE // samples)
-        size = self._each_in_training * samples * self.dtype.itemsize
+        self._each_in_training = math.ceil(settings.batch_size / count)
+        self._each_in_counting = max(1, _SAMPLES_COUNTED_AT_ONCE // (count * packet_size))
+        size = self._each_in_training * count * packet_size * self.dtype.itemsize
         check_size("a batch of batch_size × symbols × chips", size, MAX_BATCH_BYTES)
 
-    def training(self, step: int, rank: int, device: torch.device) -> Batch:
-        """The batch of one process at one step."""
+    def training(self, step: int, rank: int, device: torch.device) -> list[Batch]:
+        """The packets of one process at one step."""
         raise NotImplementedError
 
-    def held_out(self, split: str, packets: range, device: torch.device) -> Batch:
+    def held_out(self, split: str, packets: range, device: torch.device) -> list[Batch]:
         """One of the `pieces` of a split."""
         raise NotImplementedError
 
@@ -79,109 +110,115 @@ class Data:
         packets, each = range(self.sizes[split]), self._each_in_counting
         return [packets[first : first + each] for first in packets[::each]]
 
-    def _seed(self, split: str, *numbers: int) -> int:
-        mixer = np.random.SeedSequence(self.settings.seed, spawn_key=(_SPLITS.index(split), *numbers))
+    def counted(self, bits: Tensor) -> Tensor:
+        """The part of `bits` [B,T,...] that counts."""
+        return bits[:, self._counted]
+
+    def seed(self, split: str, *numbers: int) -> int:
+        mixer = np.random.SeedSequence(self.settings.seed, spawn_key=(SPLITS.index(split), *numbers))
         return int(mixer.generate_state(1, np.uint64)[0])
+
+    def _choose_counted(self, pilots: int) -> None:
+        """Symbol 0 never counts: on a differential link it carries no data."""
+        settings = self.settings
+        start = max(1, pilots if settings.start is None else settings.start)
+        if max(pilots, start) >= self.symbols:
+            raise ValueError(
+                f"pilots ({pilots}) and start ({start}) must be less than the {self.symbols} symbols of a "
+                "packet"
+            )
+        self._counted: slice | Tensor = slice(start, None)
+        symbols = self.symbols - start
+        if settings.pilot_period is not None:
+            mask = Pilots(pilots, settings.pilot_period).counted(self.symbols, start, torch.device("cpu"))
+            self._counted, symbols = mask.nonzero()[:, 0], int(mask.sum())
+            if not symbols:
+                raise ValueError(f"every symbol from start ({start}) on is a pilot; lower start or pilots")
+        self.bits = symbols * (2 if self.modulation == "dqpsk" else 1)
 
 
 class Simulated(Data):
-    """Fresh packets of a link at every pair of rate and SNR."""
+    """Fresh packets of a link at every rate and SNR, for each combination in `vary`."""
 
     def __init__(self, link: Link, settings: Settings) -> None:
-        self.link = link
-        rates, snrs = settings.rates or _levels(link.fading_rate), settings.snr_db or _levels(link.snr_db)
-        if len(rates) * len(snrs) > MAX_CONDITIONS:
-            raise ValueError(f"rates and snr_db make more pairs than the limit of {MAX_CONDITIONS}")
-        if isinstance(link.codes, Tensor) and link.codes.ndim == 3:
+        self.link, variants = link, settings.vary or ({},)
+        rates, snrs = _levels(link, "fading_rate", settings.rates), _levels(link, "snr_db", settings.snr_db)
+        if len(rates) * len(snrs) * len(variants) > MAX_CONDITIONS:
+            raise ValueError(
+                f"rates, snr_db and vary make more conditions than the limit of {MAX_CONDITIONS}"
+            )
+        if isinstance(codes := getattr(link, "codes", None), Tensor) and codes.ndim == 3:
             raise ValueError("codes must be one set [users, chips] for tuning, not a set for each packet")
+        self._links = [_varied(link, variant) for variant in variants]
+        symbols = settings.symbols or STANDARD_SYMBOLS
         super().__init__(
             settings,
             [Condition(rate, snr_db) for snr_db in snrs for rate in rates],
-            settings.symbols or STANDARD_SYMBOLS,
-            max(link.chips, link.users),
+            symbols,
+            max(varied.packet_size(symbols) for varied in self._links),
             {"validation": settings.validation_packets, "test": settings.test_packets},
+            link.modulation,
         )
+        labels = [
+            ", ".join([*variant_words(variant), *condition.words()]) or type(link).__name__
+            for variant, condition in zip(self.scenario.variants, self.conditions, strict=True)
+        ]
+        self.scenario = self.scenario._replace(labels=labels, link=link)
+        if len({str(sorted(variant.items())) for variant in variants}) < len(variants):
+            raise ValueError("vary holds a combination twice; to make one count more, use weights")
 
-    def training(self, step: int, rank: int, device: torch.device) -> Batch:
-        return self._draw(self._each_in_training, self._seed("train", step, rank), device)
+    def training(self, step: int, rank: int, device: torch.device) -> list[Batch]:
+        return self._draw(self._each_in_training, ("train", step, rank), device)
 
-    def held_out(self, split: str, packets: range, device: torch.device) -> Batch:
-        return self._draw(len(packets), self._seed(split, packets.start), device)
+    def held_out(self, split: str, packets: range, device: torch.device) -> list[Batch]:
+        return self._draw(len(packets), (split, packets.start), device)
 
-    def _draw(self, each: int, seed: int, device: torch.device) -> Batch:
-        rates, snrs = torch.tensor(self.conditions, dtype=torch.float64).repeat_interleave(each, 0).T
-        link = dataclasses.replace(self.link, fading_rate=rates, snr_db=snrs)
-        batch = Batch(*link.sample(len(rates), self.symbols, seed=seed, device=device, dtype=self.dtype))
-        return batch if self.settings.signature else batch._replace(signature=None)
+    def _draw(self, each: int, stream: tuple[Any, ...], device: torch.device) -> list[Batch]:
+        """One draw for each varied link, or for each condition if the link cannot mix them."""
+        known = [name for name, value in self.conditions[0]._asdict().items() if value is not None]
+        for_each_link = len(self.conditions) // len(self._links)
+        mixes = set(known) <= set(self.link.per_packet)
+        at_once, batches = for_each_link if mixes else 1, []
+        for first in range(0, len(self.conditions), at_once):
+            rows = list(range(first, first + at_once))
+            levels = {name: [getattr(self.conditions[row], name) for row in rows] for name in known}
+            changes = {
+                name: torch.tensor(values, dtype=torch.float64).repeat_interleave(each)
+                if mixes
+                else values[0]
+                for name, values in levels.items()
+            }
+            link = self._links[first // for_each_link]
+            link = link.replace(**changes) if changes else link
+            seed = self.seed(*stream, first) if first else self.seed(*stream)
+            packets = draw(link, each * at_once, self.symbols, seed=seed, device=device, dtype=self.dtype)
+            variant = self.scenario.variants[first]
+            told = {name: variant.get(name, getattr(self.settings, name)) for name in _TOLD}
+            batches.append(Batch(packets, rows, **told))
+        return batches
 
 
-class Recorded(Data):
-    """The part of a recording whose symbols are known, cut into packets and dealt at random to the splits."""
+def variant_words(variant: Mapping[str, Any]) -> list[str]:
+    return [f"{name} {brief(value)}" for name, value in variant.items()]
 
-    def __init__(self, recording: Recording, settings: Settings, modulation: str) -> None:
-        self.path, self.modulation = recording.path, modulation
-        symbols = _known_symbols(recording, settings, modulation)
-        length = settings.symbols or symbols.shape[1]
-        if length > symbols.shape[1]:
-            raise ValueError(
-                f"symbols is {length}, but {self.path} has only {symbols.shape[1]} known symbols"
-            )
-        cuts = symbols.shape[1] // length
-        total = len(symbols) * cuts
-        spare = int(total * settings.held_out / 2)
-        if spare < 2:
-            raise ValueError(
-                f"{recording.path} gives {total} packets of {length} known symbols, and held_out = "
-                f"{settings.held_out:g} needs {math.ceil(4 / settings.held_out)}; cut it finer with --symbols"
-            )
-        sizes = {"validation": spare, "test": spare}
-        super().__init__(settings, [Condition()], length, recording.shape[2], sizes)
-        self._received, self._symbols = (
-            part[:, : cuts * length].unflatten(1, (cuts, length)) for part in (recording.received, symbols)
+
+def _levels(link: Link, name: str, chosen: Sequence[float] | None) -> Sequence[float | None]:
+    """The values that a setting takes: those chosen, or else the link's own, if it has the setting."""
+    settings = link.settings()
+    if chosen and name not in settings:
+        raise ValueError(
+            f"{_SET_BY[name]} needs a link with the setting {name}; {type(link).__name__} has none"
         )
-        self._signature = recording.signature if settings.signature else None
-        order = np.random.default_rng(self._seed("test")).permutation(total)
-        self._splits = dict(zip(_SPLITS, np.split(order, [total - 2 * spare, total - spare]), strict=True))
-
-    def training(self, step: int, rank: int, device: torch.device) -> Batch:
-        order = np.random.default_rng(self._seed("train", step)).permutation(self._splits["train"])
-        processes = self.settings.devices * self.settings.num_nodes
-        return self._take(order[rank % len(order) :: processes][: self._each_in_training], device)
-
-    def held_out(self, split: str, packets: range, device: torch.device) -> Batch:
-        return self._take(self._splits[split][packets], device)
-
-    def digest(self) -> str:
-        """Tell one recording from another by each symbol and its first chip."""
-        parts = self._received[..., 0], self._symbols
-        return hashlib.sha256(b"".join(part.numpy().tobytes() for part in parts)).hexdigest()
-
-    def _take(self, packets: np.ndarray, device: torch.device) -> Batch:
-        row, cut = map(torch.from_numpy, np.divmod(packets, self._symbols.shape[1]))
-        symbols = self._symbols[row, cut].to(device)
-        signature = None if self._signature is None else self._signature[row].to(device, self.dtype)
-        received = self._received[row, cut].to(device, self.dtype)
-        return Batch(received, symbols, _data(symbols, self.modulation), signature, None)
+    if chosen or settings.get(name) is None:
+        return chosen or [None]
+    return torch.as_tensor(settings[name], dtype=torch.float64).unique().tolist()
 
 
-def _levels(value: Any) -> list[float]:
-    return value.unique().tolist() if isinstance(value, Tensor) else [float(value)]
-
-
-def _known_symbols(recording: Recording, settings: Settings, modulation: str) -> Tensor:
-    if settings.rates or settings.snr_db:
-        raise ValueError("rates and snr_db are for a simulated link; leave them out with recorded packets")
-    if recording.symbols is None:
-        raise ValueError(f"{recording.path} needs the transmitted symbols, in a variable called 'symbols'")
-    if recording.symbols.is_complex() != (modulation == "dqpsk"):
-        kind = "complex" if recording.symbols.is_complex() else "±1"
-        raise ValueError(f"the symbols of {recording.path} are {kind}, but the receiver detects {modulation}")
-    return recording.symbols
-
-
-def _data(symbols: Tensor, modulation: str) -> Tensor:
-    """The bits that `symbols` [B,T] carry. Those of symbol 0 are never counted."""
-    if modulation == "bpsk":
-        return symbols
-    turns = symbols * symbols.roll(1, 1).conj()
-    return torch.view_as_real(turns * (1 + 1j)).sign() if modulation == "dqpsk" else turns
+def _varied(link: Link, variant: Mapping[str, Any]) -> Link:
+    for name in variant.keys() & _SET_BY.keys():
+        raise ValueError(f"vary cannot hold {name}, which is set by {_SET_BY[name]}")
+    check_keys("vary", variant, [*(name for name in link.settings() if name not in _SET_BY), *_TOLD])
+    checks.integer("pilots", variant.get("pilots", 0), 0)
+    checks.flag("signature", variant.get("signature", True))
+    changes = {name: value for name, value in variant.items() if name not in _TOLD}
+    return link.replace(**changes) if changes else link

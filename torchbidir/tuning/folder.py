@@ -1,18 +1,25 @@
 """The files of a run."""
 
+import copy
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchbidir.io.atomic import claim_folder, write_text, writing
+import torch
+
+from torchbidir.io.atomic import atomic_write, claim_folder, write_text, writing
+from torchbidir.io.figure_formats import FIGURE_FORMATS
 from torchbidir.io.plots import save_figure
 from torchbidir.io.receiver_file import save
 from torchbidir.io.settings import write_json
+from torchbidir.receivers.component import Component
 from torchbidir.tuning.configuration import FILE_NAME, as_text
 from torchbidir.tuning.report import Report
 
-CHECKPOINT, RECEIVER, REPORT, FIGURE = "last.ckpt", "receiver.json", "report.json", "ber.png"
-_RESULTS = (RECEIVER, REPORT, FIGURE)
+CHECKPOINT, RECEIVER, WEIGHTS, REPORT = "last.ckpt", "receiver.json", "receiver.pt", "report.json"
+EVENTS = "events.out.tfevents.*"
+_RESULTS = (RECEIVER, WEIGHTS, REPORT, *(f"ber.{suffix}" for suffix in FIGURE_FORMATS))
 
 
 def claim(folder: Path, overwrite: bool, resume: bool) -> None:
@@ -29,12 +36,24 @@ def begin(folder: Path, configuration: Mapping[str, Any], fresh: bool) -> None:
     if fresh:
         with writing(folder):
             earlier = [folder / name for name in (*_RESULTS, CHECKPOINT)]
-            for file in [*earlier, *folder.glob("events.out.tfevents.*")]:
+            for file in [*earlier, *folder.glob(EVENTS)]:
                 file.unlink(missing_ok=True)
     write_text(folder / FILE_NAME, as_text(configuration))
 
 
 def write_results(folder: Path, configuration: Mapping[str, Any], report: Report) -> None:
-    save(report.receiver, folder / RECEIVER, notes={"tuned_with": configuration, "step": report.best_step})
+    if isinstance(report.receiver, Component):
+        notes = {"tuned_with": configuration, "step": report.best_step}
+        save(report.receiver, folder / RECEIVER, notes=notes)
+    else:
+        write_tensors(folder / WEIGHTS, copy.deepcopy(report.receiver).cpu().state_dict())
     write_json(folder / REPORT, report.content())
-    save_figure(report.figure(), folder / FIGURE)
+    save_figure(report.figure(configuration["axis"]), folder / f"ber.{configuration['figure_format']}")
+
+
+def write_tensors(path: Path, content: Mapping[str, Any]) -> None:
+    # Writing straight to a full disk, torch.save would report an offset and not the cause.
+    buffer = io.BytesIO()
+    torch.save(content, buffer)
+    with atomic_write(path) as file:
+        file.write(buffer.getbuffer())

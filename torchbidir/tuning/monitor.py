@@ -1,4 +1,4 @@
-"""What goes on around the steps: validation, checkpoints, TensorBoard and the progress bar."""
+"""What goes on around the steps: logging, checkpoints, the progress bar and the final test."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,70 +8,69 @@ from lightning.pytorch import Callback, Trainer
 from tqdm import tqdm
 
 from torchbidir.tuning.board import Board
-from torchbidir.tuning.folder import CHECKPOINT, begin, write_results
+from torchbidir.tuning.folder import CHECKPOINT, write_results
 from torchbidir.tuning.module import Tuner
 from torchbidir.tuning.report import Report
-from torchbidir.tuning.scores import Scores
 
 
 class Monitor(Callback):
-    """Every process validates; the first alone draws and writes. With no `folder` nothing is written."""
+    """Every process validates and tests; the first alone draws and writes. With no `folder`, no file is."""
+
+    board: Board
+    report: Report
 
     def __init__(self, tuner: Tuner, configuration: Mapping[str, Any], folder: Path | None) -> None:
         self.tuner, self.configuration, self.folder = tuner, configuration, folder
-        self.board: Board | None = None
         self.bar = tqdm(disable=True)
 
+    def on_fit_start(self, trainer: Trainer, *_: Any) -> None:
+        loggers = trainer.loggers if trainer.is_global_zero else []
+        self.board = Board(loggers, self.configuration, self.tuner.settings.axis)
+        self.board.start(self.tuner.history[-1][0] + 1 if self.tuner.history else 0)
+
     def on_train_start(self, trainer: Trainer, *_: Any) -> None:
-        tuner, fresh = self.tuner, not self.tuner.history
-        # A receiver that does not suit the packets fails here, before an earlier run is replaced.
-        scores = tuner.validate() if fresh else None
-        self._open(trainer, fresh)
-        if scores is not None:
-            if self.board is not None:
-                self.board.training(0, {}, tuner.receiver)
-            self._keep(trainer, scores)
+        tuner = self.tuner
+        if not tuner.history:
+            self.board.training(0, {}, tuner.receiver)
+            tuner.validate()
+            self.on_validation_end(trainer)
         shown = trainer.is_global_zero and tuner.settings.enable_progress_bar
         self.bar = tqdm(
             desc="tuning",
             initial=trainer.global_step,
             total=trainer.max_steps,
             unit="step",
-            disable=not shown,
+            disable=not shown or trainer.progress_bar_callback is not None,
             delay=1e-3,  # The first step may print that it is compiling.
         )
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
-        tuner, step = self.tuner, trainer.global_step
-        if self.board is not None:
-            self.board.training(step, tuner.latest, tuner.receiver)
-        if step % tuner.settings.val_check_interval == 0 or step == trainer.max_steps:
-            self._keep(trainer, tuner.validate())
-        self.bar.set_postfix(
-            loss=tuner.latest["loss"],
-            validation=tuner.history[-1][1],
-            diverged=f"{tuner.latest['diverged_share']:.1%}",
-            refresh=False,
-        )
+        self.board.training(trainer.global_step, self.tuner.latest, self.tuner.receiver)
+        # Lightning validates before a stop that is asked for, wherever it falls.
+        trainer.should_stop |= trainer.global_step == trainer.max_steps
+        self._show()
         self.bar.update()
 
-    def finish(self, trainer: Trainer, report: Report) -> None:
-        """Write the results. A run that resumed after its last step has opened nothing yet."""
-        self._open(trainer, fresh=False)
-        if self.board is not None:
-            write_results(self.board.folder, self.configuration, report)
-            self.board.test(trainer.global_step, report)
+    def on_validation_end(self, trainer: Trainer, *_: Any) -> None:
+        tuner = self.tuner
+        if tuner.scores is None:
+            return  # The checkpoint that the run resumed from holds this validation.
+        self.board.validation(*tuner.history[-1], tuner.data, tuner.scores)
+        if self.folder is not None:
+            trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
+        self._show()
+
+    def on_fit_end(self, trainer: Trainer, *_: Any) -> None:
+        self.close()
+        self.report = self.tuner.test()
+        if trainer.is_global_zero and self.folder is not None:
+            write_results(self.folder, self.configuration, self.report)
+        self.board.test(trainer.global_step, self.report)
 
     def close(self) -> None:
         self.bar.close()
 
-    def _open(self, trainer: Trainer, fresh: bool) -> None:
-        if trainer.is_global_zero and self.folder is not None and self.board is None:
-            begin(self.folder, self.configuration, fresh)
-            self.board = Board(self.folder, self.configuration, 0 if fresh else trainer.global_step + 1)
-
-    def _keep(self, trainer: Trainer, scores: Scores) -> None:
-        if self.board is not None:
-            self.board.validation(*self.tuner.history[-1], self.tuner.data.conditions, scores)
-        if self.folder is not None:
-            trainer.save_checkpoint(self.folder / CHECKPOINT, weights_only=False)
+    def _show(self) -> None:
+        if latest := self.tuner.latest:
+            validation, lost = self.tuner.history[-1][1], f"{latest['lost_share']:.1%}"
+            self.bar.set_postfix(loss=latest["loss"], validation=validation, lost=lost, refresh=False)

@@ -1,6 +1,6 @@
 """The result of a run, as a table, a figure and plain data."""
 
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,12 +8,11 @@ from matplotlib.figure import Figure
 
 from torchbidir.evaluation.tally import Tally
 from torchbidir.io.descriptions import describe
-from torchbidir.io.plots import new_figure, plot_ber
-from torchbidir.tuning.data import Condition
+from torchbidir.tuning.data import Condition, Scenario
+from torchbidir.tuning.figure import plot
 from torchbidir.tuning.scores import NEAR_CHANCE, Scores
 
-FORMAT, VERSION = "torchbidir-report", 1
-_MOST_TICKS = 6
+FORMAT, VERSION = "torchbidir-report", 2
 
 
 @dataclass(frozen=True, repr=False)
@@ -22,11 +21,12 @@ class Report:
 
     Attributes:
         receiver: The tuned receiver, as it was at `best_step`.
-        conditions: Each (fading_rate, snr_db).
+        conditions: Each (fading_rate, snr_db); with `vary`, all of them for each combination.
         before, after: Errors on the same test packets. `.ber` is [conditions], and `.tally(i)` the count at
-            one condition, with its `.interval`.
-        history: (step, objective on counted BER) of each validation.
+            one condition, with its `.interval`. `.loss` is [conditions] of a loss of your own.
+        history: (step, objective) of each validation, on counted BER or on your own loss.
         skipped: Steps left out because the gradient was not finite.
+        scenario: Each condition's `.labels` and `.variants`, the values that `vary` gave it.
     """
 
     receiver: Any
@@ -35,32 +35,39 @@ class Report:
     after: Scores
     history: list[tuple[int, float]]
     skipped: int
+    scenario: Scenario | None = None
 
     @property
     def best_step(self) -> int:
         return min(self.history, key=lambda point: point[1])[0]
 
-    def figure(self) -> Figure:
-        """Draw BER against fading rate, before and after."""
-        return plot(self.conditions, {"before": self.before, "after": self.after})
+    @property
+    def _scenario(self) -> Scenario:
+        return self.scenario or Scenario(list(map(str, self.conditions)), [{} for _ in self.conditions])
+
+    def figure(self, axis: str = "snr") -> Figure:
+        """Draw BER against fading rate, before and after. With `axis="ebn0"`, SNRs are given as Eb/N0."""
+        return plot(self.conditions, self._scenario, {"before": self.before, "after": self.after}, axis)
 
     def content(self) -> dict[str, Any]:
         """Return what report.json holds."""
+        places = zip(self.conditions, describe(self._scenario.variants), strict=True)
+        rows = [{**where._asdict(), **({"vary": variant} if variant else {})} for where, variant in places]
         return {
             "format": FORMAT,
             "version": VERSION,
             "receiver": describe(self.receiver),
             "best_step": self.best_step,
             "skipped_steps": self.skipped,
-            "validation": [{"step": step, "objective": value} for step, value in self.history],
+            "validation": [{"step": step, "objective": _finite(value)} for step, value in self.history],
             "test_packets": self.before.tally().packets,
-            "test": [{**where._asdict(), **self._result(row)} for row, where in enumerate(self.conditions)],
+            "test": [where | self._result(row) for row, where in enumerate(rows)],
             "test_mean": self._result(None),
         }
 
     def __repr__(self) -> str:
-        rows: dict[int | None, str] = dict(enumerate(map(str, self.conditions)))
-        table = [["", "before", "after", "change", "diverged"]]
+        rows: dict[int | None, str] = dict(enumerate(self._scenario.labels))
+        table = [["", "before", "after", "change", "lost", *["loss"] * (self.after.loss is not None)]]
         table += [
             [name, *self._cells(row)]
             for row, name in (rows | {None: "mean"} if rows.get(1) else rows).items()
@@ -74,8 +81,8 @@ class Report:
     def _result(self, row: int | None) -> dict[str, Any]:
         ratio = self.after.ratio(self.before, row)
         return {
-            "before": _summary(self.before.tally(row)),
-            "after": _summary(self.after.tally(row)),
+            "before": _summary(self.before, row),
+            "after": _summary(self.after, row),
             "ratio": ratio and {"value": ratio[0], "interval": list(ratio[1:])},
         }
 
@@ -86,7 +93,15 @@ class Report:
             self.after.ratio(self.before, row),
         )
         change = "{:+.1%} [{:+.1%}, {:+.1%}]".format(*(part - 1 for part in ratio)) if ratio else ""
-        return [_words(before), _words(after), change, f"{before.diverged} -> {after.diverged}"]
+        cells = [
+            _words(before),
+            _words(after),
+            change,
+            f"{_lost(self.before, row)} -> {_lost(self.after, row)}",
+        ]
+        if self.after.loss is not None:
+            cells.append(f"{_loss(self.before, row):.4g} -> {_loss(self.after, row):.4g}")
+        return cells
 
     def _remarks(self) -> list[str]:
         steps, diverged = self.history[-1][0], self.after.tally().diverged
@@ -99,42 +114,34 @@ class Report:
             remarks.append(
                 f"Warning: {self.skipped} of {steps} steps were skipped: their gradient was not finite."
             )
-        if diverged:
+        if lost := _lost(self.after, None):
             remarks.append(
-                f"Warning: {diverged} of {self.after.errors.numel()} test packets diverged (an output not "
-                f"finite, or a BER of {NEAR_CHANCE} or more). Their errors are counted."
+                f"Warning: {lost} of {self.after.errors.numel()} test packets were lost: {lost - diverged} "
+                f"had a BER of {NEAR_CHANCE} or more, and {diverged} diverged (an output not finite). Their "
+                "errors are counted."
             )
         return remarks
 
 
-def plot(conditions: list[Condition], curves: Mapping[str, Scores]) -> Figure:
-    """Draw one or two curves of BER against fading rate for each SNR; against SNR if there is one rate."""
-    figure, (axes,) = new_figure()
-    rates = {condition.fading_rate for condition in conditions}
-    if rates == {None}:
-        plot_ber(axes, list(curves), [scores.tally() for scores in curves.values()], "recorded", linestyle="")
-        axes.margins(x=0.5)
-        return figure
-    along = int(len(rates) == 1 < len(conditions))
-    for colour, level in enumerate(dict.fromkeys(condition[1 - along] for condition in conditions)):
-        points = sorted(
-            (where[along], row) for row, where in enumerate(conditions) if where[1 - along] == level
-        )
-        for style, (name, scores) in zip(["--", "-"][-len(curves) :], curves.items(), strict=True):
-            label = f"{name}, rate {level:g}" if along else f"{name}, {level:g} dB"
-            tallies = [scores.tally(row) for _, row in points]
-            plot_ber(axes, [x for x, _ in points], tallies, label, color=f"C{colour}", linestyle=style)
-    axes.set(xlabel="SNR (dB)" if along else "fading rate", xscale="linear" if along or 0 in rates else "log")
-    if len(ticks := {condition[along] or 0.0 for condition in conditions}) <= _MOST_TICKS:
-        axes.set_xticks(list(ticks), [f"{tick:g}" for tick in ticks])
-        axes.set_xticks([], minor=True)
-    axes.legend(fontsize="small")
-    return figure
+def _finite(value: float) -> float | None:
+    """JSON has no infinity."""
+    return value if math.isfinite(value) else None
 
 
-def _summary(tally: Tally) -> dict[str, Any]:
+def _lost(scores: Scores, row: int | None) -> int:
+    return int((scores.lost if row is None else scores.lost[row]).sum())
+
+
+def _loss(scores: Scores, row: int | None) -> float:
+    assert scores.loss is not None
+    return float(scores.loss.mean() if row is None else scores.loss[row])
+
+
+def _summary(scores: Scores, row: int | None) -> dict[str, Any]:
+    tally = scores.tally(row)
     counts = {name: getattr(tally, name) for name in ("errors", "bits", "diverged")}
-    return {"ber": tally.ber, "interval": list(tally.interval), **counts}
+    loss = {} if scores.loss is None else {"loss": _finite(_loss(scores, row))}
+    return {"ber": tally.ber, "interval": list(tally.interval), **counts, "lost": _lost(scores, row), **loss}
 
 
 def _words(tally: Tally) -> str:

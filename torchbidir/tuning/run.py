@@ -1,58 +1,74 @@
 """`tb.tune`: one run, from its settings to its report."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import torch
+from lightning.pytorch import Callback
+from lightning.pytorch.loggers import Logger
+from torch import nn
+from torch.optim import Optimizer
 
 from torchbidir import checks
 from torchbidir.io.atomic import PathLike
 from torchbidir.io.recordings import Recording
 from torchbidir.io.settings import check_keys
 from torchbidir.links import Link, Uplink
-from torchbidir.receivers import Receiver
+from torchbidir.tuning import parameters
+from torchbidir.tuning.board import FolderLogger
 from torchbidir.tuning.checkpoints import Checkpoints
-from torchbidir.tuning.configuration import flatten
-from torchbidir.tuning.data import Data, Recorded
-from torchbidir.tuning.folder import CHECKPOINT, claim
+from torchbidir.tuning.data import Data
+from torchbidir.tuning.folder import CHECKPOINT, begin, claim
 from torchbidir.tuning.module import Tuner
 from torchbidir.tuning.monitor import Monitor
-from torchbidir.tuning.preparation import describe_run, prepare
+from torchbidir.tuning.objective import objective
+from torchbidir.tuning.preparation import defaults, describe_run, identity, prepare
+from torchbidir.tuning.recorded import own_pilots
 from torchbidir.tuning.report import Report
 from torchbidir.tuning.settings import STANDARD_RATES, Settings
 from torchbidir.tuning.trainer import make_trainer, supervised
 
-_MAY_CHANGE = {"data", "test_packets"} | {
-    f"trainer.{name}" for name in ("max_steps", "devices", "num_nodes", "enable_progress_bar")
-}
+_OF_THE_DEFAULT_OPTIMIZER = ("learning_rate", "network_learning_rate", "decay_steps")
 
 
 def tune(
-    receiver: Receiver,
+    receiver: nn.Module,
     source: Link | Recording | None = None,
     *,
     out: PathLike | None = None,
     overwrite: bool = False,
     resume: bool = False,
     device: torch.device | str | None = None,
+    freeze: str | Iterable[str] = (),
+    optimizer: Optimizer | Callable[[list[nn.Parameter]], Optimizer] | None = None,
+    callbacks: Callback | Iterable[Callback] | None = None,
+    logger: Logger | Iterable[Logger] | bool | None = None,
     **settings: Any,
 ) -> Report:
     """Learn every parameter of a receiver that is not frozen, and test the result on held-out packets.
 
     Args:
-        receiver: Any receiver, your own subclass included. It is left as it is: the report has a tuned copy.
+        receiver: Any module that is called as `receiver(received, pilots, signature=...)`, and returns a
+            receiver's output or soft outputs [B,T]. It is left as it is: the report has a tuned copy.
         source: A link, at its own fading rate and SNR unless `rates` or `snr_db` list others; or a recording
             with known symbols. By default `Uplink()` at five rates from 0.001 to 0.05. A link takes the
             receiver's modulation.
-        out: A folder for receiver.json, the report, the figure, checkpoints and TensorBoard's events.
+        out: A folder for the tuned receiver, the report, the figure, checkpoints and TensorBoard's events.
         overwrite: Replace a run that is already there.
         resume: Go on from the checkpoint there, if there is one. The result is that of an unbroken run.
         device: Where to train; by default the receiver's.
+        freeze: The dotted names of submodules, hyperparameters or parameters to leave as they are.
+        optimizer: In place of Adam, an optimiser of the receiver's parameters, or a function that makes one
+            from a list of them. It keeps its own learning rate.
+        callbacks: Lightning's. They can monitor "train/loss" and "validation/objective".
+        logger: Lightning's, in place of TensorBoard in `out`; False for none.
         **settings: The options that `torchbidir tune --help` lists, without `trainer.`, such as `rates`,
-            `snr_db`, `objective`, `batch_size`, `learning_rate` and `max_steps`.
+            `snr_db`, `vary`, `objective`, `batch_size` and `max_steps`. Here `loss` may also be a function
+            `loss(out, packets)` that returns one number, or one for each packet. It then chooses the best
+            step too, and `record` names the histories that it reads.
 
     Example:
         >>> import torchbidir as tb
@@ -64,43 +80,91 @@ def tune(
         (True, True)
     """
     check_keys("tune", settings, Settings.__dataclass_fields__)
+    if not isinstance(receiver, nn.Module):
+        raise TypeError(
+            f"receiver must be a tb.Receiver, such as tb.BidirectionalNLMS(), or an nn.Module with a "
+            f"receiver's call; got {receiver!r:.60}"
+        )
+    if optimizer is not None and (unused := [name for name in _OF_THE_DEFAULT_OPTIMIZER if name in settings]):
+        raise ValueError(f"{unused[0]} is for the default optimizer; give yours its own learning rate")
     if source is None and settings.get("rates") is None:
         settings["rates"] = STANDARD_RATES
-    data = prepare(receiver, Uplink() if source is None else source, Settings(**settings))
-    place = receiver.ends.device if device is None else torch.device(device)
-    return run(receiver, data, describe_run(receiver, data), place, out, overwrite, resume)
+    if isinstance(source, Recording):
+        settings = own_pilots(source) | settings
+    # Copied together, an optimiser holds the parameters of the copy.
+    tuned, optimizer = copy.deepcopy((receiver, optimizer))
+    parameters.freeze(tuned, freeze)
+    data = prepare(tuned, Uplink() if source is None else source, Settings(**settings))
+    home, configuration = parameters.device_of(tuned), describe_run(tuned, data)
+    if optimizer is not None:
+        optimizer = _optimizer_of(tuned, optimizer)
+        configuration["optimizer"] = f"your own {type(optimizer).__name__}"
+    report = run(
+        Tuner(tuned, data, optimizer),
+        configuration,
+        home if device is None else torch.device(device),
+        out,
+        overwrite,
+        resume,
+        _listed("callbacks", callbacks, Callback),
+        None if logger in (None, True) else _listed("logger", logger or None, Logger),
+    )
+    report.receiver.to(home).train(receiver.training)
+    return report
 
 
 def run(
-    receiver: Receiver,
-    data: Data,
+    tuner: Tuner,
     configuration: Mapping[str, Any],
     device: torch.device,
     out: PathLike | None,
     overwrite: bool,
     resume: bool,
+    callbacks: Sequence[Callback] = (),
+    loggers: Sequence[Logger] | None = None,
 ) -> Report:
-    """Train, test and write. `configuration` is the run as plain data."""
+    """Train, test and write. `configuration` is the run as plain data. Without `loggers`, `out` gets one."""
     if checks.flag("resume", resume) & checks.flag("overwrite", overwrite) or (resume and out is None):
         raise ValueError("resume needs the run's folder as out, and cannot go with overwrite")
+    receiver, data = tuner.receiver, tuner.data
     folder = None if out is None else Path(out).expanduser()
     saved = folder / CHECKPOINT if folder and resume and (folder / CHECKPOINT).exists() else None
-    checkpoints = Checkpoints(_identity(configuration, data))
-    if saved is not None:
-        checkpoints.load_checkpoint(saved)  # Refuse it before other processes start.
-    tuner = Tuner(copy.deepcopy(receiver), data)
+    checkpoints = Checkpoints(identity(receiver, data, configuration), defaults(receiver, data))
+    # A checkpoint is refused here, before other processes start.
+    first_step = 0 if saved is None else checkpoints.load_checkpoint(saved)["history"][-1][0] + 1
+    if loggers is None:
+        loggers = [] if folder is None else [FolderLogger(folder, first_step)]
     with supervised(), closing(Monitor(tuner, configuration, folder)) as monitor:
-        trainer = make_trainer(data.settings, device, monitor, checkpoints)
+        trainer = make_trainer(data.settings, device, [*callbacks, monitor], loggers, checkpoints)
         if folder is not None and trainer.is_global_zero:
             claim(folder, overwrite, resume)
+            if saved is None:
+                _try(receiver, data, trainer.strategy.root_device)
+            begin(folder, configuration, fresh=saved is None)
         trainer.fit(tuner, ckpt_path=saved)
-        report = tuner.test()
-        monitor.finish(trainer, report)
-    report.receiver.to(receiver.ends.device).train(receiver.training)
-    return report
+    return monitor.report
 
 
-def _identity(configuration: Mapping[str, Any], data: Data) -> dict[str, Any]:
-    """What must be the same for a run to resume."""
-    identity = {name: value for name, value in flatten(configuration).items() if name not in _MAY_CHANGE}
-    return identity | ({"the recording's digest": data.digest()} if isinstance(data, Recorded) else {})
+@torch.no_grad()
+def _try(receiver: nn.Module, data: Data, device: torch.device) -> None:
+    """A receiver or a loss that does not suit the packets fails here, before an earlier run is replaced."""
+    objective(receiver.to(device).eval(), data.training(0, 0, device), data, 0)
+
+
+def _optimizer_of(receiver: nn.Module, given: Any) -> Optimizer:
+    made = given(parameters.trainable(receiver)) if callable(given) else given
+    if not isinstance(made, Optimizer):
+        raise TypeError(
+            "optimizer must be a torch.optim.Optimizer, or make one from the parameters, as "
+            f"lambda parameters: torch.optim.SGD(parameters, lr=0.1) does; got {made!r:.60}"
+        )
+    if not {p for group in made.param_groups for p in group["params"]} <= set(receiver.parameters()):
+        raise ValueError("optimizer holds parameters that are not those of the receiver that tune copied")
+    return made
+
+
+def _listed(name: str, given: Any, kind: type) -> list[Any]:
+    items = [] if given is None else list(given) if isinstance(given, Iterable) else [given]
+    if not all(isinstance(item, kind) for item in items):
+        raise TypeError(f"{name} must be a Lightning {kind.__name__} or a list of them, got {given!r:.60}")
+    return items

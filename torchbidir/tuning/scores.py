@@ -8,8 +8,8 @@ from scipy.special import stdtrit
 from torch import Tensor, nn
 
 from torchbidir.evaluation.metrics import wrong
-from torchbidir.evaluation.reception import receive
 from torchbidir.evaluation.tally import Tally
+from torchbidir.tuning.calls import call, grouped, own_losses, soft_of
 from torchbidir.tuning.data import Data
 
 NEAR_CHANCE = 0.4
@@ -21,13 +21,21 @@ class Scores:
     """One receiver's results.
 
     Attributes:
-        errors, diverged: [conditions, packets].
+        errors: [conditions, packets].
+        diverged: [conditions, packets], 1 where an output is not finite.
         bits: Those counted in a packet.
+        loss: [conditions], the mean of a loss of your own; else None.
     """
 
     errors: Tensor
     diverged: Tensor
     bits: int
+    loss: Tensor | None = None
+
+    @property
+    def lost(self) -> Tensor:
+        """[conditions, packets], True where a packet diverged or its BER is near chance."""
+        return (self.diverged > 0) | (self.errors >= NEAR_CHANCE * self.bits)
 
     @property
     def ber(self) -> Tensor:
@@ -64,10 +72,9 @@ class Scores:
 
 
 def count(soft: Tensor, data: Tensor) -> Tensor:
-    """[2, B]: each packet's errors, and 1 if it diverged, with an output not finite or a BER near chance."""
+    """[2, B]: each packet's errors, and 1 if it diverged."""
     soft, data = soft.flatten(1), data.flatten(1)
-    errors = wrong(soft, data).sum(1)
-    return torch.stack([errors, ~soft.isfinite().all(1) | (errors >= NEAR_CHANCE * soft.shape[1])])
+    return torch.stack([wrong(soft, data).sum(1), ~soft.isfinite().all(1)])
 
 
 @torch.no_grad()
@@ -82,13 +89,20 @@ def score(
     add_up: Callable[[Tensor], Tensor] = lambda counts: counts,
 ) -> list[Scores]:
     """Run each receiver on a split. Processes share its pieces, and `add_up` sums a tensor over them."""
-    start, conditions = data.settings.first_counted, len(data.conditions)
-    counts = torch.zeros(len(receivers), 2, conditions, data.sizes[split], dtype=torch.int64, device=device)
+    conditions, size = len(data.conditions), data.sizes[split]
+    counts = torch.zeros(len(receivers), 2, conditions, size, dtype=torch.int64, device=device)
+    losses = torch.zeros(len(receivers), conditions, dtype=torch.float64, device=device)
     for piece in data.pieces(split)[rank::processes]:
-        batch = data.held_out(split, piece, device)
-        for receiver, table in zip(receivers, counts, strict=True):
-            soft = receive(receiver.eval(), batch, data.settings.pilots).soft  # type: ignore[arg-type]
-            found = count(soft[:, start:], batch.data[:, start:])
-            table[..., piece.start : piece.stop] = found.view(2, conditions, -1)
-    bits = (data.symbols - start) * (2 if receivers[0].modulation == "dqpsk" else 1)
-    return [Scores(errors, diverged, bits) for errors, diverged in add_up(counts).cpu()]
+        batches = data.held_out(split, piece, device)
+        for receiver, table, loss in zip(receivers, counts, losses, strict=True):
+            for batch in grouped(receiver, batches, data):
+                out = call(receiver.eval(), batch, batch.pilots, data)
+                found = count(data.counted(soft_of(out, batch)), data.counted(batch.packets.data))
+                table[:, batch.rows, piece.start : piece.stop] = found.view(2, len(batch.rows), -1)
+                if data.settings.own_loss:
+                    loss[batch.rows] += own_losses(out, batch, data).double() * (len(piece) / size)
+    means = add_up(losses).cpu() if data.settings.own_loss else [None] * len(receivers)
+    return [
+        Scores(errors, diverged, data.bits, loss)
+        for (errors, diverged), loss in zip(add_up(counts).cpu(), means, strict=True)
+    ]

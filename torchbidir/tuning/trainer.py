@@ -3,11 +3,13 @@
 import logging
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 import torch
 from lightning.pytorch import Callback, Trainer
+from lightning.pytorch.callbacks import Checkpoint, ModelSummary, ProgressBar
+from lightning.pytorch.loggers import Logger
 from lightning.pytorch.plugins.io import CheckpointIO
 from lightning.pytorch.utilities.exceptions import SIGTERMException
 from lightning.pytorch.utilities.warnings import PossibleUserWarning
@@ -16,8 +18,18 @@ from torchbidir import checks
 from torchbidir.tuning.settings import Settings
 
 
-def make_trainer(settings: Settings, device: torch.device, monitor: Callback, files: CheckpointIO) -> Trainer:
-    """Return a trainer that leaves logging, validation and saving to `monitor`."""
+def make_trainer(
+    settings: Settings,
+    device: torch.device,
+    callbacks: Sequence[Callback],
+    loggers: Sequence[Logger],
+    files: CheckpointIO,
+) -> Trainer:
+    """Return a trainer that has no callbacks or loggers but these."""
+
+    def given(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
+
     checks.choice("device", device.type, ("cpu", "cuda"))
     first = device.index or 0
     gpus = list(range(first, first + settings.devices))
@@ -34,12 +46,17 @@ def make_trainer(settings: Settings, device: torch.device, monitor: Callback, fi
         max_steps=settings.max_steps,
         max_epochs=-1,
         gradient_clip_val=settings.gradient_clip_val,
-        callbacks=[monitor],
+        val_check_interval=settings.val_check_interval,
+        check_val_every_n_epoch=None,
+        num_sanity_val_steps=0,
+        inference_mode=False,
+        log_every_n_steps=1,
+        callbacks=list(callbacks),
         plugins=[files],
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-        enable_model_summary=False,
+        logger=list(loggers) or False,
+        enable_checkpointing=given(Checkpoint),
+        enable_progress_bar=given(ProgressBar),
+        enable_model_summary=given(ModelSummary),
         use_distributed_sampler=False,
     )
 

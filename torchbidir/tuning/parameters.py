@@ -1,0 +1,95 @@
+"""The parts of a module that is tuned: which learn, at what rate, and which one detects."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import torch
+from torch import nn
+
+from torchbidir import checks
+from torchbidir.receivers import Controller, Hyperparameter, Schedule
+
+
+def trainable(receiver: nn.Module) -> list[nn.Parameter]:
+    return [parameter for parameter in receiver.parameters() if parameter.requires_grad]
+
+
+def network_weights(receiver: nn.Module) -> set[nn.Parameter]:
+    """The parameters of `torch.nn`'s layers, and any other that has two axes or more.
+
+    A step that suits a logarithm or a logit would scramble them. Our own sources are scaled for that step.
+    """
+    weights = set()
+    for part in receiver.modules():
+        if isinstance(part, Hyperparameter | Schedule | Controller):
+            continue
+        container = type(part) is nn.Module or isinstance(part, nn.ParameterList | nn.ParameterDict)
+        layer = type(part).__module__.startswith("torch.nn.") and not container
+        own = list(part.parameters(recurse=False))
+        # A layer of the user's, or a subclass of PyTorch's, has its bias beside its matrix.
+        weights |= {
+            p for p in own if layer or p.ndim > 1 or (p is getattr(part, "bias", None) and len(own) > 1)
+        }
+    return weights
+
+
+def freeze(receiver: nn.Module, names: str | Iterable[str]) -> None:
+    """Keep the submodules, hyperparameters or parameters of these dotted names as they are."""
+    known = {
+        **dict(receiver.named_modules(remove_duplicate=False)),
+        **dict(receiver.named_parameters(remove_duplicate=False)),
+    }
+    del known[""]
+    for name in [names] if isinstance(names, str) else names:
+        known[checks.choice("what to freeze", name, known)].requires_grad_(False)
+
+
+def frozen_names(receiver: nn.Module) -> list[str]:
+    """The names that `freeze` needs to freeze what is frozen: whole hyperparameters, then parameters."""
+    names = [name for name, part in hyperparameters(receiver).items() if part.frozen]
+    covered = tuple(f"{name}." for name in names)
+    others = receiver.named_parameters()
+    return names + [name for name, p in others if not p.requires_grad and not name.startswith(covered)]
+
+
+def hyperparameters(receiver: nn.Module) -> dict[str, Hyperparameter]:
+    parts = receiver.named_modules(remove_duplicate=False)
+    return {name: part for name, part in parts if isinstance(part, Hyperparameter)}
+
+
+def natural_values(receiver: nn.Module) -> Iterator[tuple[str, float]]:
+    """Each number of each hyperparameter: of a schedule its knots, of a controller its value at rest."""
+    for name, part in hyperparameters(receiver).items():
+        if part.source is None:
+            values = part.value
+        elif isinstance(part.source, Schedule | Controller):
+            values = part.source.range.natural(part.source.raw)
+        else:
+            continue
+        for index, value in np.ndenumerate(values.detach().cpu().numpy()):
+            yield ".".join([name, *map(str, index)]), float(value)
+
+
+def detector_of(receiver: nn.Module) -> nn.Module:
+    """The first part that says which modulation it detects, or else the whole."""
+    return next((part for part in receiver.modules() if hasattr(part, "modulation")), receiver)
+
+
+def device_of(receiver: nn.Module) -> torch.device:
+    return trainable(receiver)[0].device
+
+
+def in_double(receiver: nn.Module) -> nn.Module:
+    """As `double()`, which passes over complex tensors."""
+    for tensor in [*receiver.parameters(), *receiver.buffers()]:
+        if tensor.is_complex():
+            tensor.data = tensor.data.to(torch.complex128)
+    return receiver.double()
+
+
+def in_training(receiver: nn.Module) -> nn.Module:
+    """As `train()`, but a frozen normalisation keeps its running statistics too."""
+    for part in receiver.train().modules():
+        if getattr(part, "track_running_stats", False) and list(part.parameters()) and not trainable(part):
+            part.eval()
+    return receiver

@@ -1,0 +1,90 @@
+"""The packets of a run that come from a recording."""
+
+import hashlib
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchbidir.io.recordings import Recording
+from torchbidir.links import Packets
+from torchbidir.tuning.data import SPLITS, Batch, Condition, Data
+from torchbidir.tuning.settings import Settings
+
+
+class Recorded(Data):
+    """The part of a recording whose symbols are known, cut into packets and dealt at random to the splits."""
+
+    def __init__(self, recording: Recording, settings: Settings, modulation: str) -> None:
+        self.path = recording.path
+        symbols = _known_symbols(recording, settings, modulation)
+        length = settings.symbols or symbols.shape[1]
+        if length > symbols.shape[1]:
+            raise ValueError(
+                f"symbols is {length}, but {self.path} has only {symbols.shape[1]} known symbols"
+            )
+        cuts = symbols.shape[1] // length
+        total = len(symbols) * cuts
+        spare = int(total * settings.held_out / 2)
+        if spare < 2:
+            raise ValueError(
+                f"{recording.path} gives {total} packets of {length} known symbols, and held_out = "
+                f"{settings.held_out:g} needs {math.ceil(4 / settings.held_out)}; cut it finer with --symbols"
+            )
+        sizes = {"validation": spare, "test": spare}
+        super().__init__(settings, [Condition()], length, length * recording.shape[2], sizes, modulation)
+        self._received, self._symbols = (
+            part[:, : cuts * length].unflatten(1, (cuts, length)) for part in (recording.received, symbols)
+        )
+        self._signature = recording.signature
+        order = np.random.default_rng(self.seed("test")).permutation(total)
+        self._splits = dict(zip(SPLITS, np.split(order, [total - 2 * spare, total - spare]), strict=True))
+
+    def training(self, step: int, rank: int, device: torch.device) -> list[Batch]:
+        order = np.random.default_rng(self.seed("train", step)).permutation(self._splits["train"])
+        processes = self.settings.devices * self.settings.num_nodes
+        return self._take(order[rank % len(order) :: processes][: self._each_in_training], device)
+
+    def held_out(self, split: str, packets: range, device: torch.device) -> list[Batch]:
+        return self._take(self._splits[split][packets], device)
+
+    def digest(self) -> str:
+        """Tell one recording from another by each symbol and its first chip."""
+        parts = self._received[..., 0], self._symbols
+        return hashlib.sha256(b"".join(part.numpy().tobytes() for part in parts)).hexdigest()
+
+    def _take(self, packets: np.ndarray, device: torch.device) -> list[Batch]:
+        row, cut = map(torch.from_numpy, np.divmod(packets, self._symbols.shape[1]))
+        symbols = self._symbols[row, cut].to(device)
+        signature = None if self._signature is None else self._signature[row].to(device, self.dtype)
+        received = self._received[row, cut].to(device, self.dtype)
+        packed = Packets(received, symbols, _data(symbols, self.modulation), signature, None)
+        return [Batch(packed, [0], self.settings.pilots, self.settings.signature)]
+
+
+def own_pilots(recording: Recording) -> dict[str, int]:
+    """The option `pilots` as a file has it. Pilots that are all its known symbols leave nothing to count."""
+    pilots, symbols = recording.pilots, recording.symbols
+    if pilots is None or symbols is None or pilots.shape[1] >= symbols.shape[1]:
+        return {}
+    return {"pilots": pilots.shape[1]}
+
+
+def _known_symbols(recording: Recording, settings: Settings, modulation: str) -> Tensor:
+    if settings.rates or settings.snr_db or settings.vary:
+        raise ValueError("vary, rates and snr_db are for a simulated link; leave them out with a recording")
+    if recording.symbols is None:
+        raise ValueError(f"{recording.path} needs the transmitted symbols, in a variable called 'symbols'")
+    if recording.symbols.is_complex() != (modulation == "dqpsk"):
+        kind = "complex" if recording.symbols.is_complex() else "±1"
+        raise ValueError(f"the symbols of {recording.path} are {kind}, but the receiver detects {modulation}")
+    return recording.symbols
+
+
+def _data(symbols: Tensor, modulation: str) -> Tensor:
+    """The bits that `symbols` [B,T] carry. Those of symbol 0 are never counted."""
+    if modulation == "bpsk":
+        return symbols
+    turns = symbols * symbols.roll(1, 1).conj()
+    return torch.view_as_real(turns * (1 + 1j)).sign() if modulation == "dqpsk" else turns
