@@ -53,7 +53,8 @@ class Module:
         body = Function(self)
         yield body
         width = f'"min-legal-vector-width"="{8 * self.bytes}"'
-        head = f"define {'' if public else 'internal '}{result} @{name}({', '.join(parameters)}) nounwind {width}"
+        linkage = "external" if public else "internal"
+        head = f"define {linkage} {result} @{name}({', '.join(parameters)}) nounwind {width}"
         ending = ["ret void"] * (result == "void")
         self.definitions[name] = "\n".join([head + " {", "entry:", *body.lines, *ending, "}"])
 
