@@ -163,6 +163,14 @@ def test_a_setting_that_a_checkpoint_lacks_had_its_default(copy, capsys, name, o
     assert tune("--out", copy, "--resume") == 0
 
 
+def test_matlabs_ranges_and_a_file_of_codes(resolved, tmp_path):
+    (tmp_path / "codes.csv").write_text("1,1,1,1,-1\n1,-1,1,-1,1\n")
+    (tmp_path / "a.yaml").write_text("snr_db: 0:5:10\nlink: {codes: codes.csv}")
+    found = resolved("--config", tmp_path / "a.yaml", "--rates", "[0.01", "0.02]")
+    assert (found["snr_db"], found["rates"]) == ([0, 5, 10], [0.01, 0.02])
+    assert (found["link"]["users"], found["link"]["chips"]) == (2, 5)
+
+
 def test_vary_is_the_same_from_flags_and_from_a_file(resolved, tmp_path):
     (tmp_path / "a.yaml").write_text("vary: {users: [4, 8], interference_db: 10, pilots: [0, 150]}")
     found = resolved("--vary", "users=4,8", "interference_db=10", "pilots=[0 150]")
@@ -246,5 +254,5 @@ def test_a_bad_configuration_gets_one_line(tmp_path, capsys, text, message):
 def test_help_does_not_load_pytorch():
     command = [sys.executable, "-X", "importtime", "-m", "torchbidir", "tune", "--help"]
     result = subprocess.run(command, capture_output=True, text=True, check=True)
-    assert "--trainer.max_steps" in result.stdout
+    assert all(word in result.stdout for word in ("--trainer.max_steps", "low-cost", "paths=1", "--user"))
     assert "torch" not in {line.rpartition("|")[2].strip() for line in result.stderr.splitlines()}

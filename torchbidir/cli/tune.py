@@ -13,7 +13,8 @@ from typing import Any
 
 from torchbidir.cli import tune_options
 from torchbidir.cli.options import pick_device
-from torchbidir.cli.tune_options import READING
+from torchbidir.cli.recording_options import recording_options
+from torchbidir.cli.values import read_link
 from torchbidir.io.atomic import writing
 from torchbidir.tuning.configuration import FILE_NAME, KEYS, as_text, assign
 from torchbidir.tuning.settings import STANDARD_RATES, Settings
@@ -29,19 +30,10 @@ def main(argv: list[str]) -> int:
     settings = _settings(given)
 
     from torchbidir.tuning.preparation import describe_run, prepare
-    from torchbidir.tuning.recorded import own_pilots
 
     receiver, device = _receiver(given), pick_device(flags.device)
     source = _source(given, settings)
-    if given.get("data") is not None and given.get("pilots") is None:
-        settings = dataclasses.replace(settings, **own_pilots(source))
-    if (
-        given.get("data") is None
-        and given.get("link.fading_rate") is None
-        and "fading_rate" in source.settings()
-    ):
-        settings = dataclasses.replace(settings, rates=settings.rates or STANDARD_RATES)
-    data = prepare(receiver, source, settings)
+    data = prepare(receiver, source, dataclasses.replace(settings, **_suiting(source, given)))
     configuration = describe_run(receiver, data) | _reading(given)
     if flags.print_config:
         print(as_text(configuration), end="")
@@ -56,6 +48,9 @@ def main(argv: list[str]) -> int:
     # Only the first process writes, so the others need not learn which folder it took.
     out = flags.out or (_new_folder() if first else Path("runs"))
     if first:
+        if given.get("data") is not None:
+            told, period = data.settings.pilots, data.settings.pilot_period or data.symbols
+            print(f"{source.describe()}\nThe receiver is told the first {told} of every {period} symbols")
         print(f"Tuning {type(receiver).__name__} on {device}. Watch it with: tensorboard --logdir {out}")
         sys.stdout.flush()
     try:
@@ -67,6 +62,8 @@ def main(argv: list[str]) -> int:
                 out.rmdir()  # It is empty if the run could not start.
     if first:
         print(f"\n{report}\n\n{_changes(receiver, report.receiver)}")
+        if given.get("data") is not None:
+            _print_verdict(report.receiver, source, data.settings, device)
         print(f"\nWrote receiver.json, report.json and ber.{settings.figure_format} to {out}")
     return 0
 
@@ -121,7 +118,7 @@ def _source(given: Mapping[str, Any], settings: Settings) -> Any:
             raise ValueError(
                 f"--{next(iter(reading))} says how to read --data; a link's settings start with --link."
             )
-        return build_link({key: value for key, value in link.items() if value is not None})
+        return build_link(read_link([], {key: value for key, value in link.items() if value is not None}))
     if link:
         raise ValueError("--data takes the place of the simulated link; leave out the link's settings")
     dtype = torch.complex64 if settings.precision == 32 else torch.complex128
@@ -130,10 +127,26 @@ def _source(given: Mapping[str, Any], settings: Settings) -> Any:
     return read_recording(given["data"], **reading, dtype=dtype)
 
 
+def _suiting(source: Any, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The defaults that depend on the packets: a recording's own pilots, and rates for a link that fades."""
+    from torchbidir.tuning.recorded import own_pilots
+
+    if given.get("data") is not None:
+        own = own_pilots(source) if given.get("pilots") is None else {}
+        return {name: value for name, value in own.items() if given.get(name) is None}
+    chosen = given.get("rates") is not None or given.get("link.fading_rate") is not None
+    return {} if chosen or "fading_rate" not in source.settings() else {"rates": STANDARD_RATES}
+
+
 def _reading(given: Mapping[str, Any]) -> dict[str, Any]:
-    reading = {name: given[name] for name in READING if given.get(name) is not None}
+    reading = recording_options(given, omit=tune_options.OWN_MEANING)
     if isinstance(signature := given.get("signature"), str) and signature != "none":
-        reading["signature"] = os.path.abspath(signature) if os.path.isfile(signature) else signature
+        reading["signature"] = signature
+    for key in reading.keys() & {"signature", "known_symbols"}:
+        if isinstance(name := reading[key], str) and any(
+            map(os.path.isfile, [name, name.rpartition(":")[0]])
+        ):
+            reading[key] = str(Path(name).absolute())
     return reading
 
 
@@ -152,14 +165,28 @@ def _new_folder() -> Path:
     return folder
 
 
+def _print_verdict(receiver: Any, recording: Any, settings: Settings, device: Any) -> None:
+    """Say whether the tuned receiver finds the user, as `detect` would."""
+    from torchbidir.detection.run import judge
+    from torchbidir.evaluation.pilots import Pilots
+
+    pilots = Pilots(settings.pilots, settings.pilot_period).known(recording.symbols)
+    pilots = recording.symbols[:, :0] if pilots is None else pilots
+    verdict = judge(receiver.to(device).eval(), recording, device, pilots)
+    print(f"\nOn the whole recording, training packets included:\n{verdict}", flush=True)
+    for line in verdict.warnings():
+        print(line, file=sys.stderr)
+
+
 def _changes(before: Any, after: Any) -> str:
     """Word each hyperparameter's old and new value."""
+    from torchbidir.tuning.parameters import hyperparameters
 
     def words(value: Any) -> str:
         return f"[{', '.join(map(words, value))}]" if isinstance(value, list) else f"{value:.4g}"
 
-    lines, tuned = [], after.hyperparameters()
-    for name, old in before.hyperparameters().items():
+    lines, tuned = [], hyperparameters(after)
+    for name, old in hyperparameters(before).items():
         if old.frozen:
             change = "frozen"
         elif old.source is None:

@@ -1,33 +1,33 @@
 """The flags and configuration files of `torchbidir tune`, as one mapping of dotted keys."""
 
 import argparse
+import os
 import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from torchbidir.cli.listing import add_listing
 from torchbidir.cli.options import RECEIVER_HELP, Parser, assignments
+from torchbidir.cli.recording_options import RECORDING_OPTIONS, add_recording_options
+from torchbidir.cli.values import join_brackets, read_values
 from torchbidir.io.settings import check_keys, check_version, naming, parse_value, read_settings, whole
 from torchbidir.tuning.configuration import FORMAT, KEYS, VERSION, flatten
 
-READING = {
-    "variable": "the array of samples, if it is not called received",
-    "chips": "chips in a symbol (default: the signature's length)",
-    "offset": "chips of a stream before its first symbol",
-    "axes": "such as BMT: B packets, T symbols, M chips, C a stream, 2 re and im",
-    "pilot_zero": "for symbols stored as bits, what 0 stands for: +1 or -1",
-}
+OWN_MEANING = ("signature", "pilots")
+"""The flags of a recording that mean more, or something else, here."""
+READING = tuple(name for name in RECORDING_OPTIONS if name not in OWN_MEANING)
 _PLAIN = ("receiver", "freeze", "data", *READING, *KEYS)
 _DOTTED_KEYS = {option.name: key for key, option in KEYS.items()}
 _LISTS = ("vary", "rates", "snr_db", "weights", "freeze")
-_TEXTS = ("receiver", "data", "variable", "axes")
+_TEXTS = ("receiver", "data")
 _DOTTED = re.compile(r"--(link|receiver)\.[\w.-]+")
 
 
 def parse(argv: list[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
     """Return the flags that say where and how to run, and the run's options, with flags over files."""
     parser = _parser()
-    argv = [_with_underscores(word) for word in argv]
+    argv = [_with_underscores(word) for word in join_brackets(argv)]
     dotted = list(
         dict.fromkeys(match[0] for word in argv if (match := _DOTTED.fullmatch(word.partition("=")[0])))
     )
@@ -62,10 +62,11 @@ def read(path: Path) -> dict[str, Any]:
             raise ValueError("data must be the path of a recording")
     if heading["receiver"] is not None:
         given["receiver"] = heading["receiver"]
-    for key in "receiver", "data", "signature":
+    for key in "receiver", "data", "signature", "known_symbols", "link.codes":
         if isinstance(given.get(key), str) and _is_beside(path, key, given[key]):
             given[key] = str(path.expanduser().parent / Path(given[key]).expanduser())
-    return {key: whole(value) if key in KEYS else value for key, value in given.items()}
+    with naming(path):
+        return {key: _expanded(key, value) for key, value in given.items()}
 
 
 def merge(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
@@ -135,11 +136,9 @@ def _parser() -> Parser:
             help=summary,
         )
     recorded = parser.add_argument_group("recorded packets")
-    recorded.add_argument(
-        "--data", metavar="FILE", help="learn from a file that holds `received` and `symbols`"
-    )
-    for name, summary in READING.items():
-        recorded.add_argument(f"--{name}", metavar="X", help=summary)
+    recorded.add_argument("--data", metavar="FILE", help="learn from a recording whose symbols are known")
+    add_recording_options(recorded, omit=OWN_MEANING)
+    add_listing(parser)
     return parser
 
 
@@ -148,18 +147,32 @@ def _with_underscores(word: str) -> str:
     return re.sub(r"(?<=^--)[^=]+", lambda name: name[0].replace("-", "_"), word)
 
 
-def _value(key: str, text: str | list[str]) -> Any:
-    if key in _TEXTS:
+def _value(key: str, text: Any) -> Any:
+    if key in (*_TEXTS, *READING):
         return text
     if key == "vary":
-        return {name: _value(name, [values]) for name, values in assignments("--vary", list(text)).items()}
+        return _expanded(key, assignments("--vary", text))
     with naming(f"--{key}"):
-        if isinstance(text, list):
-            return [parse_value(item) for item in re.findall(r"[^\s,\[\]]+", " ".join(text))]
-        return whole(parse_value(text))
+        if key == "freeze":
+            return re.findall(r"[^\s,\[\]]+", " ".join(text))
+        return read_values(key, " ".join(text)) if key in _LISTS else whole(parse_value(text))
+
+
+def _expanded(key: str, value: Any) -> Any:
+    """Spell out MATLAB's rows and ranges, and let 3.0 stand for 3."""
+    if key == "vary" and isinstance(value, Mapping):
+        return {name: read_values(name, values) for name, values in value.items()}
+    if key in ("rates", "snr_db", "weights") and value is not None:
+        return read_values(key, value)
+    return whole(value) if key in KEYS else value
 
 
 def _is_beside(configuration: Path, key: str, name: str) -> bool:
     """Whether `name` is a path, and not a kind, a preset or a variable."""
+    folder = configuration.expanduser().parent
+    if key in ("signature", "known_symbols"):  # A field of a struct has a dot too.
+        return any(
+            os.path.isfile(folder / Path(file).expanduser()) for file in (name, name.rpartition(":")[0])
+        )
     looks_like_one = re.search(r"\.[A-Za-z][\w-]*$|^[^(]*[/\\]", name) is not None
-    return key == "data" or looks_like_one or (configuration.parent / name[:200] / "receiver.json").exists()
+    return key == "data" or looks_like_one or (folder / name[:200] / "receiver.json").exists()

@@ -15,6 +15,7 @@ from torchbidir.io.brief import brief
 from torchbidir.io.formats.stored import check_size
 from torchbidir.io.settings import check_keys
 from torchbidir.links import Link, Packets
+from torchbidir.links.cdma import CdmaLink
 from torchbidir.tuning.settings import MAX_CONDITIONS, STANDARD_SYMBOLS, Settings
 
 MAX_BATCH_BYTES = 1 << 34
@@ -155,7 +156,7 @@ class Simulated(Data):
             settings,
             [Condition(rate, snr_db) for snr_db in snrs for rate in rates],
             symbols,
-            max(varied.packet_size(symbols) for varied in self._links),
+            max(_packet_size(varied, symbols) for varied in self._links),
             {"validation": settings.validation_packets, "test": settings.test_packets},
             link.modulation,
         )
@@ -200,6 +201,13 @@ class Simulated(Data):
 
 def variant_words(variant: Mapping[str, Any]) -> list[str]:
     return [f"{name} {brief(value)}" for name, value in variant.items()]
+
+
+def _packet_size(link: Link, symbols: int) -> int:
+    """The size by which a split is cut. It decides a seed's held-out packets, so it must not drift."""
+    if isinstance(link, CdmaLink):
+        return symbols * max(link.chips * getattr(link, "antennas", 1), link.users)
+    return link.packet_size(symbols)
 
 
 def _levels(link: Link, name: str, chosen: Sequence[float] | None) -> Sequence[float | None]:

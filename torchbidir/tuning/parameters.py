@@ -62,8 +62,10 @@ def natural_values(receiver: nn.Module) -> Iterator[tuple[str, float]]:
     for name, part in hyperparameters(receiver).items():
         if part.source is None:
             values = part.value
-        elif isinstance(part.source, Schedule | Controller):
-            values = part.source.range.natural(part.source.raw)
+        elif isinstance(part.source, Schedule):
+            values = part.source.values
+        elif isinstance(part.source, Controller):
+            values = part.source.initial
         else:
             continue
         for index, value in np.ndenumerate(values.detach().cpu().numpy()):

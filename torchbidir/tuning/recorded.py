@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from typing import Any
 
 import numpy as np
 import torch
@@ -25,7 +26,9 @@ class Recorded(Data):
                 f"symbols is {length}, but {self.path} has only {symbols.shape[1]} known symbols"
             )
         cuts = symbols.shape[1] // length
-        total = len(symbols) * cuts
+        # Captures that are shorter than the longest end in silence.
+        whole = np.flatnonzero(length * np.arange(1, cuts + 1) <= recording.lengths[:, None])
+        total = len(whole)
         spare = int(total * settings.held_out / 2)
         if spare < 2:
             raise ValueError(
@@ -38,7 +41,7 @@ class Recorded(Data):
             part[:, : cuts * length].unflatten(1, (cuts, length)) for part in (recording.received, symbols)
         )
         self._signature = recording.signature
-        order = np.random.default_rng(self.seed("test")).permutation(total)
+        order = np.random.default_rng(self.seed("test")).permutation(whole)
         self._splits = dict(zip(SPLITS, np.split(order, [total - 2 * spare, total - spare]), strict=True))
 
     def training(self, step: int, rank: int, device: torch.device) -> list[Batch]:
@@ -63,19 +66,36 @@ class Recorded(Data):
         return [Batch(packed, [0], self.settings.pilots, self.settings.signature)]
 
 
-def own_pilots(recording: Recording) -> dict[str, int]:
-    """The option `pilots` as a file has it. Pilots that are all its known symbols leave nothing to count."""
+def own_pilots(recording: Recording) -> dict[str, Any]:
+    """The options `pilots` and `pilot_period` as a file has them, unless its pilots are all that it knows."""
     pilots, symbols = recording.pilots, recording.symbols
-    if pilots is None or symbols is None or pilots.shape[1] >= symbols.shape[1]:
+    if pilots is None or symbols is None or pilots.count_nonzero() >= symbols.count_nonzero():
         return {}
-    return {"pilots": pilots.shape[1]}
+    told = pilots != 0
+    count = int(told[0].int().cumprod(0).sum())
+    later = told[0, count:].nonzero()
+    period = count + int(later[0]) if count and len(later) else None
+    if not (told == (torch.arange(told.shape[1]) % (period or told.shape[1]) < count)).all():
+        raise ValueError(
+            f"the pilots of {recording.path} are not the first symbols of each packet or frame; choose "
+            "those to tune with by --pilots and --pilot_period"
+        )
+    return {"pilots": count} | ({"pilot_period": period} if period else {})
 
 
 def _known_symbols(recording: Recording, settings: Settings, modulation: str) -> Tensor:
     if settings.rates or settings.snr_db or settings.vary:
         raise ValueError("vary, rates and snr_db are for a simulated link; leave them out with a recording")
     if recording.symbols is None:
-        raise ValueError(f"{recording.path} needs the transmitted symbols, in a variable called 'symbols'")
+        raise ValueError(
+            f"{recording.path} needs the transmitted symbols: in a variable called 'symbols', or in the "
+            "variable or file that --known-symbols names"
+        )
+    if not recording.symbols.all():
+        raise ValueError(
+            f"some symbols of {recording.path} are 0, which means not known; name the variable or file that "
+            "has them all with --known-symbols"
+        )
     if recording.symbols.is_complex() != (modulation == "dqpsk"):
         kind = "complex" if recording.symbols.is_complex() else "±1"
         raise ValueError(f"the symbols of {recording.path} are {kind}, but the receiver detects {modulation}")

@@ -89,7 +89,7 @@ def tune(
         raise ValueError(f"{unused[0]} is for the default optimizer; give yours its own learning rate")
     if source is None and settings.get("rates") is None:
         settings["rates"] = STANDARD_RATES
-    if isinstance(source, Recording):
+    if isinstance(source, Recording) and "pilots" not in settings:
         settings = own_pilots(source) | settings
     # Copied together, an optimiser holds the parameters of the copy.
     tuned, optimizer = copy.deepcopy((receiver, optimizer))
