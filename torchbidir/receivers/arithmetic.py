@@ -21,6 +21,11 @@ def energy(x: Tensor) -> Tensor:
     return torch.view_as_real(x.resolve_conj()).square().sum((-2, -1))
 
 
+def row_energies(received: Tensor) -> Tensor:
+    """‖r‖² [B, T] with no gradient. Unlike `energy`, it makes no temporary of the input's size."""
+    return torch.linalg.vector_norm(torch.view_as_real(received.detach().resolve_conj()), dim=(2, 3)).square()
+
+
 def inner(a: Tensor, b: Tensor) -> Tensor:
     """aᴴb over the last axis."""
     return (a.conj() * b).sum(-1)
@@ -38,6 +43,12 @@ def divide(wanted: Tensor, numerator: Tensor | float, denominator: Tensor) -> Te
     return torch.where(wanted, torch.div(numerator, torch.where(wanted, denominator, 1)), 0)
 
 
+def reciprocal(x: Tensor) -> Tensor:
+    """1/x, or 0 where x is as good as zero. Its gradient never forms 1/x², which could overflow."""
+    scale = ratio(1, x.detach())
+    return scale * ratio(1, scale * x)
+
+
 def root(x: Tensor) -> Tensor:
     """√x, or 0 where x is as good as zero."""
     zero = x <= floor(x)
@@ -48,6 +59,19 @@ def unit_scale(x: Tensor) -> Tensor:
     """The factor [..., 1] that gives x unit norm over its last axis, or 1 where x is as good as zero."""
     size = energy(x)
     return torch.div(1, torch.where(size <= floor(size), 1, size).sqrt())[..., None]
+
+
+def per_packet(values: Tensor, like: Tensor) -> Tensor:
+    """`values` [B, ...] with as many last axes of length 1 as it takes to broadcast against `like`."""
+    return values[(..., *[None] * (like.ndim - values.ndim))]
+
+
+def along(anchor: Tensor, vectors: Tensor) -> Tensor:
+    """The part of `vectors` along `anchor` [B, M], or within the span of its orthonormal rows [B, F, M]."""
+    if anchor.ndim == 2:
+        return anchor * ratio(inner(anchor, vectors), energy(anchor))[:, None]
+    shares = inner(anchor[:, None], vectors[:, :, None])
+    return (shares[..., None] * anchor[:, None]).sum(2)
 
 
 def push(newest: Tensor, window: Tensor) -> Tensor:

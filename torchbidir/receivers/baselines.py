@@ -24,6 +24,8 @@ class MatchedFilter(Receiver):
     True
     """
 
+    _controls_gain = False
+
     def __init__(
         self, *, detector: Predictive | None = None, modulation: str = "dbpsk", engine: str = "auto"
     ) -> None:
@@ -32,8 +34,7 @@ class MatchedFilter(Receiver):
     def start(self, first: Tensor, signature: Tensor | None, values: Values) -> State:
         if signature is None:
             raise ValueError("signature is needed by a matched filter: pass the wanted user's code")
-        state = super().start(first, signature, values)
-        return state.replace(anchor=state.filter)
+        return super().start(first, signature, values)
 
     def update(self, state: State, pairs: Pairs, weights: Tensor, values: Values) -> State:
         return state

@@ -1,5 +1,6 @@
 """The conjugate-gradient update."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -7,7 +8,7 @@ from torch import Tensor
 
 from torchbidir import checks
 from torchbidir.engines import hermitian
-from torchbidir.receivers.arithmetic import divide, energy, floor, inner, ratio
+from torchbidir.receivers.arithmetic import divide, energy, floor, inner, per_packet, ratio, reciprocal
 from torchbidir.receivers.constants import CONVERGED_EXPONENT
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
 from torchbidir.receivers.least_squares import REGULARIZATION, Equations, LeastSquares
@@ -27,6 +28,11 @@ class BidirectionalCG(LeastSquares):
         regularization: δ, from 1e-6 to 1e6. S starts at δ·I times the first symbol's power per chip.
         unfolded: Give each iteration learnable factors on its step α and its direction β.
         step_factors, direction_factors: Their values, j_max and j_max − 1 numbers. Ones are plain CG.
+        constraint: "power" is the paper's form, above. "anchor" solves Q·w = c for the signature c instead,
+            with Q ← λ·Q + Σ ρ_n·u_n·u_nᴴ and u_n = s_d·r_l − s_l·r_d. It needs no pilots and cannot drift to
+            another user; with no signature it is the paper's form. "auto" is "anchor" for a rake only.
+        fingers, branches: A rake's delays, one chip apart, and its antennas. It has a filter for each of
+            both, W = Q⁻¹C, and combines them by z = Re y₀ᴴ·(CᴴW)⁻¹·y₁.
         **options: Those of `Receiver`: instants, weighting, symmetric, detector, modulation and engine.
 
     >>> import torchbidir as tb
@@ -64,7 +70,7 @@ class BidirectionalCG(LeastSquares):
 
     def solve(self, state: State, equations: Equations, values: Values) -> Tensor:
         # Dividing by tr S keeps dᴴRd, of sixth order in the input, within single precision.
-        scale = ratio(1, state.power)[:, None]
+        scale = ratio(1, state.trace)[:, None]
         gain, gains, target = (
             scale * equations.gain[:, None],
             scale * equations.gains,
@@ -77,9 +83,28 @@ class BidirectionalCG(LeastSquares):
                 along_rows[..., None] * equations.rows
             ).sum(1)
 
+        return self._iterate(product, target, state.filter, values)[0]
+
+    def _start_anchored(self, state: State, loading: Tensor) -> State:
+        return state.replace(cross=per_packet(reciprocal(loading), state.anchor) * state.anchor)
+
+    def _solve_anchored(self, state: State, heard: Tensor, values: Values) -> tuple[Tensor, Tensor, State]:
+        trace, scale = (per_packet(x, state.anchor) for x in (state.trace, ratio(1, state.trace)))
+        solutions, residuals = self._iterate(
+            lambda vectors: scale * hermitian.times(state.correlation, vectors),
+            state.anchor,
+            trace * state.cross,
+            values,
+        )
+        cross = torch.where(per_packet(heard, solutions), scale * solutions, state.cross)
+        return solutions, state.anchor - residuals, state.replace(cross=cross)
+
+    def _iterate(
+        self, product: Callable[[Tensor], Tensor], target: Tensor, w: Tensor, values: Values
+    ) -> tuple[Tensor, Tensor]:
+        """Step from `w` towards product(w) = `target`, [B, M] or [B, F, M]. Return w and its residual."""
         eps = torch.finfo(target.dtype).eps
         converged = eps**CONVERGED_EXPONENT * energy(target)
-        w = state.filter
         direction = residual = target - product(w)
         for j in range(self.iterations):
             image = product(direction)
@@ -87,12 +112,11 @@ class BidirectionalCG(LeastSquares):
             active = (remaining > converged) & (curvature > eps * remaining + floor(remaining))
             alpha = divide(active, inner(direction, residual).real, curvature)
             if self.unfolded:
-                alpha = alpha * values["step_factors"][:, j]
-            w = w + alpha[:, None] * direction
+                alpha = alpha * per_packet(values["step_factors"][:, j], alpha)
+            w, residual = w + alpha[..., None] * direction, residual - alpha[..., None] * image
             if j + 1 < self.iterations:
-                residual = residual - alpha[:, None] * image
                 beta = divide(active, -inner(residual, image).real, curvature)
                 if self.unfolded:
-                    beta = beta * values["direction_factors"][:, j]
-                direction = residual + beta[:, None] * direction
-        return w
+                    beta = beta * per_packet(values["direction_factors"][:, j], beta)
+                direction = residual + beta[..., None] * direction
+        return w, residual

@@ -3,6 +3,9 @@
 RESIDUAL_FORGETTING = 0.98
 """Forgetting factor of the running noise estimate that scales the soft output."""
 
+POWER_FORGETTING = 0.99
+"""Forgetting factor of the input's running energy, and of the covariance of an NLMS rake's errors."""
+
 SOFT_LIMIT = 1e6
 """Largest soft output. Noise-free input would otherwise give infinity."""
 
@@ -23,6 +26,9 @@ ANCHOR_FORGETTING = 0.99
 
 SEEDING = 0.3
 """With no signature, NLMS at first adds this much of s₀*·r₀/√M to its filter, to find the wanted user."""
+
+COVARIANCE_LOADING = 10.0
+"""An NLMS rake starts as if it had seen this many errors, uncorrelated and of the input's power per chip."""
 
 FLOOR_EXPONENT = 0.8
 """An energy of at most tiny**FLOOR_EXPONENT counts as zero: its reciprocal leaves no room for a gradient."""

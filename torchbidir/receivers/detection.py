@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.receivers.arithmetic import divide, squared, unit_scale
+from torchbidir.receivers.arithmetic import divide, per_packet, squared, unit_scale
 from torchbidir.receivers.component import Component
 from torchbidir.receivers.constants import RESIDUAL_FORGETTING, SOFT_LIMIT
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
@@ -56,7 +56,10 @@ class Predictive(Component):
         self.memory = checks.integer("memory", memory, order + 1, MAX_SYMBOLS_REMEMBERED)
 
     def reference(self, outputs: Tensor, symbols: Tensor, taps: Tensor) -> Tensor:
-        """What y₀ is compared with, from y₁, y₂, … and s₁, s₂, … [B, order or more]."""
+        """What y₀ is compared with, from y₁, y₂, … and s₁, s₂, … [B, order or more].
+
+        A detector of one's own overrides this. A rake calls it for each finger.
+        """
         outputs, symbols = outputs[:, : self.order], symbols[:, : self.order]
         prediction = symbols[:, 0] * (taps * symbols.conj() * outputs).sum(1)
         return torch.where((symbols != 0).all(1), prediction, outputs[:, 0])
@@ -87,18 +90,20 @@ def compare(
     """Decide by how much `output` [B] has turned from `reference` [B], where `valid`.
 
     Returns the soft output 4z / mean|y₀ − a·reference|², the decided turn a, and the new sum and count
-    behind that mean. With `quadrature` there are four turns, and the soft output is [B, 2].
+    behind that mean. With `quadrature` there are four turns, and the soft output is [B, 2]. A rake's outputs
+    are [B, F], with equal and independent noise: z is their sum, and the mean is over the fingers too.
     """
-    product = valid * output * reference.conj()
+    product = output * reference.conj()
+    product = valid * (product if output.ndim == 1 else product.sum(1))
     if quadrature:
         metric = torch.view_as_real(product * (0.5 + 0.5j))
         turn = torch.view_as_complex(decide(metric)) * (0.5 - 0.5j)
     else:
         metric = product.real[:, None]
         turn = decide(product.real)
-    residual = torch.where(
-        valid, RESIDUAL_FORGETTING * residual + squared(output - turn * reference), residual
-    )
+    miss = squared(output - per_packet(turn, output) * reference)
+    miss = miss if output.ndim == 1 else miss.mean(1)
+    residual = torch.where(valid, RESIDUAL_FORGETTING * residual + miss, residual)
     count = torch.where(valid, RESIDUAL_FORGETTING * count + 1, count).detach()
 
     evidence, noise = 4 * count[:, None] * metric, residual[:, None]

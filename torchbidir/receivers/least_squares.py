@@ -1,4 +1,4 @@
-"""The normal equations R·w = t that CG and RLS both solve."""
+"""The equations that CG and RLS both solve: the paper's R·w = t, or the anchored Q·w = c."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,8 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchbidir import checks
 from torchbidir.engines import hermitian
-from torchbidir.receivers.arithmetic import energy, push, unit_scale
+from torchbidir.receivers import anchored, rake
+from torchbidir.receivers.arithmetic import energy, per_packet, push, unit_scale
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
 from torchbidir.receivers.pairs import Pairs, count_pairs
 from torchbidir.receivers.receiver import Receiver
@@ -33,42 +35,66 @@ class Equations:
     target: Tensor
 
 
-class LeastSquares(Receiver):
+class LeastSquares(rake.Rake, Receiver):
     """S[i] = λ·S[i−1] + r₀r₀ᴴ, t_n ← λ·t_n + s_d·s_l·r_d·y_l*, R = Σ ρ_n·S[i−d] and t = Σ ρ_n·t_n.
 
-    Every S[i − d] is the oldest of them plus a few rank-one terms, so one matrix is stored.
+    Every S[i − d] is the oldest of them plus a few rank-one terms, so one matrix is stored. The anchored
+    form keeps Q in its place.
     """
 
+    constraint = "auto"
+    _lagging = ("correlation", "cross", "decays", "trace")
+
     def __init__(
-        self, forgetting: Value = 0.99, regularization: Value = REGULARIZATION, **options: Any
+        self,
+        forgetting: Value = 0.99,
+        regularization: Value = REGULARIZATION,
+        *,
+        constraint: str = "auto",
+        fingers: int = 1,
+        branches: int = 1,
+        **options: Any,
     ) -> None:
         super().__init__(**options)
         self.forgetting = Hyperparameter("forgetting", forgetting, 0.01, 1)
         self.regularization = Hyperparameter(
             "regularization", regularization, 1e-6, 1e6, "log", at_start=True
         )
+        self.constraint = checks.choice("constraint", constraint, ("auto", "anchor", "power"))
+        self._keep_fingers(fingers, branches)
 
     def start(self, first: Tensor, signature: Tensor | None, values: Values) -> State:
         state = super().start(first, signature, values)
         batch, chips = first.shape
         loading = values["regularization"] * energy(first) / chips
-        return state.replace(
+        state = state.replace(
             correlation=torch.diag_embed(self._diagonal(loading).to(first.dtype)[:, None].expand(-1, chips)),
+            trace=chips * loading.detach(),
+        )
+        if self._is_anchored(state):
+            return self._start_anchored(state, loading)
+        return state.replace(
             cross=(loading[:, None] * state.filter)[:, None].expand(-1, count_pairs(self.instants), -1),
             decays=loading.new_ones(batch, update_lag(self.instants, self.symmetric)),
-            power=chips * loading.detach(),
         )
 
     def update(self, state: State, pairs: Pairs, weights: Tensor, values: Values) -> State:
-        lag = state.decays.shape[1]
-        decays = self._decays(state, push(torch.where(pairs.heard, values["forgetting"], 1), state.decays))
+        forgetting = torch.where(pairs.heard, values["forgetting"], 1)
+        if self._is_anchored(state):
+            return self._update_anchored(state, pairs, weights, forgetting, values)
+        lag, cross = state.decays.shape[1], state.cross
+        decays = self._decays(state, push(forgetting, state.decays))
+        if not state.tracked:
+            # After only noise S is a multiple of I, as at the start, and t goes back to where it was then.
+            loading = state.trace.detach()[:, None] / state.filter.shape[1]
+            cross = torch.where(pairs.restart[:, None, None], (loading * state.anchor)[:, None], cross)
         arrivals = (pairs.targets.conj()[..., None] * pairs.received[:, None]).sum(2)
-        cross = decays[:, 0, None, None] * state.cross + arrivals
+        cross = decays[:, 0, None, None] * cross + arrivals
+        absorbed = [(torch.ones_like(forgetting), pairs.received[:, lag])]
         state = state.replace(
-            correlation=self._absorb(state.correlation, pairs.received[:, lag], decays[:, lag]),
+            correlation=self._absorb(state.correlation, decays[:, lag], absorbed),
             decays=decays[:, :lag],
-            # tr S only scales the equations and sets thresholds, so the result has no gradient through it.
-            power=(decays[:, 0] * state.power + pairs.energy).detach(),
+            trace=_traced(state, pairs, decays[:, 0]),
         )
 
         gains = list((weights[..., None] * pairs.shares).sum(1).unbind(1)[: lag + 1])
@@ -88,6 +114,29 @@ class LeastSquares(Receiver):
         """The new filter [B, M]. `state` has the new correlation and the old filter."""
         raise NotImplementedError
 
+    def _is_anchored(self, state: State) -> bool:
+        """With no signature there is no anchor, and the paper's form finds the user from pilots."""
+        return not state.tracked and (self.constraint == "anchor" or state.filter.ndim == 3)
+
+    def _update_anchored(
+        self, state: State, pairs: Pairs, weights: Tensor, forgetting: Tensor, values: Values
+    ) -> State:
+        decay = self._decays(state, forgetting[:, None])[:, 0]
+        state = state.replace(
+            correlation=self._absorb(state.correlation, decay, anchored.differences(pairs, weights)),
+            trace=_traced(state, pairs, decay),
+        )
+        solutions, images, state = self._solve_anchored(state, pairs.heard, values)
+        w = anchored.filters(solutions, images, state.anchor)
+        return state.replace(filter=torch.where(per_packet(pairs.heard, w), w, state.filter))
+
+    def _start_anchored(self, state: State, loading: Tensor) -> State:
+        return state
+
+    def _solve_anchored(self, state: State, heard: Tensor, values: Values) -> tuple[Tensor, Tensor, State]:
+        """X = (Q / tr S)⁻¹·C, its product with Q / tr S, and the new state."""
+        raise NotImplementedError
+
     def _diagonal(self, loading: Tensor) -> Tensor:
         """The diagonal of the stored matrix when S = loading·I."""
         return loading
@@ -96,9 +145,14 @@ class LeastSquares(Receiver):
         """The forgetting factors to apply, given those asked for."""
         return decays
 
-    def _absorb(self, matrix: Tensor, row: Tensor, decay: Tensor) -> Tensor:
-        """The stored matrix after S ← decay·S + row·rowᴴ."""
-        return hermitian.updated(matrix, decay, (torch.ones_like(decay), row))
+    def _absorb(self, matrix: Tensor, decay: Tensor, terms: anchored.Terms) -> Tensor:
+        """The stored matrix after S ← decay·S + terms."""
+        return hermitian.updated(matrix, decay, *terms)
+
+
+def _traced(state: State, pairs: Pairs, decay: Tensor) -> Tensor:
+    # tr S only scales the equations and sets thresholds, so the result has no gradient through it.
+    return (decay * state.trace + pairs.energy).detach()
 
 
 def update_lag(instants: int, symmetric: bool) -> int:

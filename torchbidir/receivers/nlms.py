@@ -6,8 +6,17 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.receivers.arithmetic import energy, inner, ratio, root, unit_scale
-from torchbidir.receivers.constants import ANCHOR_FORGETTING, RESIDUAL_FORGETTING, RUNAWAY, SEEDING, SURGE
+from torchbidir.receivers import rake
+from torchbidir.receivers.arithmetic import along, energy, per_packet, ratio, root, unit_scale
+from torchbidir.receivers.constants import (
+    ANCHOR_FORGETTING,
+    COVARIANCE_LOADING,
+    POWER_FORGETTING,
+    RESIDUAL_FORGETTING,
+    RUNAWAY,
+    SEEDING,
+    SURGE,
+)
 from torchbidir.receivers.hyperparameters import Hyperparameter, Value
 from torchbidir.receivers.pairs import Pairs
 from torchbidir.receivers.receiver import Receiver
@@ -18,7 +27,7 @@ from torchbidir.receivers.weighting import Mixing
 FREE, ANCHORED, TRACKED, UNIT_NORM = range(4)
 
 
-class BidirectionalNLMS(Receiver):
+class BidirectionalNLMS(rake.Rake, Receiver):
     """Bidirectional NLMS, in O(D·M) a symbol.
 
     M ← λ_M·M + (1 − λ_M)·‖r₀‖², g = Σ ρ_n·s_l·r_d·e_n*, w ← w + (μ/M)·g, and then the constraint.
@@ -29,6 +38,8 @@ class BidirectionalNLMS(Receiver):
             or along a tracked one if none is given. "power" is the paper's: it rescales w, and drifts off the
             wanted user after some thousands of symbols.
         power_forgetting: λ_M, from 0 to 1.
+        fingers, branches: A rake's delays, one chip apart, and its antennas. It has a filter for each of
+            both, and combines them by z = Re y₀ᴴ·V⁻¹·y₁, with V the running covariance of their errors.
         **options: Those of `Receiver`: instants, weighting, symmetric, detector, modulation and engine.
 
     >>> import torchbidir as tb
@@ -44,46 +55,62 @@ class BidirectionalNLMS(Receiver):
         step_size: Value = 0.1,
         constraint: str = "anchor",
         power_forgetting: Value = 0.99,
+        *,
+        fingers: int = 1,
+        branches: int = 1,
         **options: Any,
     ) -> None:
         super().__init__(**options)
         self.step_size = Hyperparameter("step_size", step_size, 1e-6, 1e3, "log")
         self.constraint = checks.choice("constraint", constraint, ("anchor", "power"))
         self.power_forgetting = Hyperparameter("power_forgetting", power_forgetting, 0, 1)
+        self._keep_fingers(fingers, branches)
 
     def start(self, first: Tensor, signature: Tensor | None, values: Values) -> State:
         state = super().start(first, signature, values)
+        if state.filter.ndim == 3:
+            loading = COVARIANCE_LOADING * state.power / first.shape[1]
+            diagonal = loading.to(first.dtype)[:, None].expand(-1, state.filter.shape[1])
+            state = state.replace(covariance=torch.diag_embed(diagonal))
         return state.replace(anchor=state.filter)
 
     def update(self, state: State, pairs: Pairs, weights: Tensor, values: Values) -> State:
-        constraint = self._constraint(state.tracked)
+        constraint, anchor = self._constraint(state.tracked), state.anchor
         forgetting = torch.where(pairs.heard, values["power_forgetting"], 1)
         power = forgetting * state.power + (1 - forgetting) * pairs.energy
-        level = torch.where(power < pairs.energy / SURGE, pairs.energy / SURGE, power)[:, None]
-        step, descent, anchor = (
-            values["step_size"][:, None],
-            ratio(pairs.descent(weights), level),
-            state.anchor,
-        )
+        norm = torch.where(power < pairs.energy / SURGE, pairs.energy / SURGE, power)[:, None]
+        step, descent = values["step_size"][:, None], pairs.descent(ratio(weights, norm))
 
         if constraint == TRACKED:
             anchor = torch.where(pairs.present[:, :1], ANCHOR_FORGETTING * anchor, anchor)
-            anchor = anchor + ratio(_sighting(pairs), level)
-            # The filter starts far from the wanted user. While the stream is young it takes longer steps,
+            anchor = anchor + ratio(_signature_estimate(pairs), norm)
+            # The filter starts far from the wanted user. While it acquires that user it takes longer steps,
             # holds the anchor loosely, and is seeded with the rows, in which only that user adds up.
-            youth = 1 - (1 - RESIDUAL_FORGETTING) * state.residual_count[:, None]
-            step = step + youth / (1 if isinstance(self.weighting, Mixing) else weights.shape[1])
-            seed = SEEDING * youth**4 * pairs.symbols[:, :1].conj() * ratio(pairs.received[:, 0], root(level))
-            change = step * (descent - (1 - youth) * _along(anchor, descent)) + seed
+            acquiring = 1 - (1 - RESIDUAL_FORGETTING) * state.residual_count[:, None]
+            step = step + acquiring / (1 if isinstance(self.weighting, Mixing) else weights.shape[1])
+            row = pairs.symbols[:, :1].conj() * ratio(pairs.received[:, 0], root(norm))
+            change = (
+                step * (descent - (1 - acquiring) * along(anchor, descent)) + SEEDING * acquiring**4 * row
+            )
         else:
-            change = step * (descent - _along(anchor, descent) if constraint == ANCHORED else descent)
+            change = per_packet(step, descent) * (
+                state.anchored(descent) if constraint == ANCHORED else descent
+            )
 
         w = state.filter + change
+        if constraint == UNIT_NORM and not state.tracked:
+            w = torch.where(pairs.restart[:, None], anchor, w)
         if constraint in (TRACKED, UNIT_NORM):
             w = w * unit_scale(w)
-        else:
-            w = torch.where((energy(w) > RUNAWAY * energy(anchor))[:, None], anchor, w)
+        elif "desired" not in values:
+            diverged = energy(w) > RUNAWAY * energy(anchor)
+            w = torch.where((diverged | per_packet(pairs.restart, diverged))[..., None], anchor, w)
+        if w.ndim == 3:
+            state = state.replace(covariance=_error_covariance(state.covariance, pairs))
         return state.replace(filter=w, power=power, anchor=anchor)
+
+    def _whitened(self, state: State, outputs: Tensor) -> Tensor:
+        return rake.whitened(outputs, state.covariance)
 
     def _constraint(self, tracked: bool) -> int:
         if not self.differential:
@@ -91,11 +118,14 @@ class BidirectionalNLMS(Receiver):
         return UNIT_NORM if self.constraint == "power" else TRACKED if tracked else ANCHORED
 
 
-def _along(anchor: Tensor, vector: Tensor) -> Tensor:
-    return anchor * ratio(inner(anchor, vector), energy(anchor))[:, None]
+def _error_covariance(covariance: Tensor, pairs: Pairs) -> Tensor:
+    """V ← λ·V + e·eᴴ, with e = y₀ − a·y₁ on each finger."""
+    error = pairs.outputs[:, 0] - pairs.turns[:, :1] * pairs.outputs[:, 1]
+    updated = POWER_FORGETTING * covariance + error[:, :, None] * error.conj()[:, None]
+    return torch.where(pairs.present[:, :1, None], updated, covariance)
 
 
-def _sighting(pairs: Pairs) -> Tensor:
+def _signature_estimate(pairs: Pairs) -> Tensor:
     """s₀·s₁·(r₀·y₁* + r₁·y₀*)/2, whose mean lies along the wanted user's signature."""
     turn = pairs.turns[:, :1]
     newer, older = pairs.received[:, 0], pairs.received[:, 1]

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.receivers import blocks, inputs, sequence
+from torchbidir.receivers import blocks, damage, inputs, level, rake, sequence, streams
 from torchbidir.receivers.detection import Predictive
+from torchbidir.receivers.first_rows import first_heard, with_first_rows
 from torchbidir.receivers.hyperparameters import Hyperparameter
-from torchbidir.receivers.opening import first_heard, with_opening
 from torchbidir.receivers.state import Output, State, decide
 from torchbidir.receivers.step import Recursion, Values
 from torchbidir.receivers.weighting import Weighting
@@ -59,45 +59,63 @@ class Receiver(Recursion):
         signature: Tensor | None = None,
         state: State | None = None,
         record: Iterable[str] = (),
+        desired: Tensor | None = None,
     ) -> Output:
         """Detect B packets of T symbols.
 
         Args:
             received: [B, T, M], complex64 or complex128, a row of M chips per symbol, at any level.
-            pilots: [B, n] or [n], the first n transmitted symbols of this call. Decisions follow them.
-            signature: [B, M] or [M], the wanted user's code. It is read at the start of a stream only.
+            pilots: [B, n] or [n], the first n transmitted symbols of this call, with 0 for any that is not
+                known. Decisions take the place of those, and of all later ones.
+            signature: [B, M] or [M], the wanted user's code; or a rake's F signatures, [B, F, M]. It is read
+                at the start of a stream only.
             state: The state that the previous call returned, to go on with its stream.
             record: Histories to keep: "filter" [B, T, M], after each update; "weights" and "errors"
-                [B, T, P]; "outputs" y₀ and "symbols" s₀ [B, T].
+                [B, T, P]; "outputs" y₀ and "symbols" s₀ [B, T]; any name in the state's `extra`. A rake's
+                "filter" is [B, T, F, M] and its "outputs" [B, T, F].
+            desired: [B, T] or [T], a real or complex target, which makes a conventional receiver an ordinary
+                adaptive filter that starts from w = 0. `received` may then be real. `soft` is y = wᴴr before
+                each update, and the history always has it as "outputs", and desired − y as "errors" [B, T].
         """
-        received = inputs.checked_received(received)
+        given, record = (received, desired), inputs.listed_record(record)
+        received = inputs.checked_received(received, real_allowed=desired is not None)
+        if desired is not None:
+            self._check_filtering(pilots, signature)
+            desired = inputs.checked_desired(desired, received)
+            record = tuple(dict.fromkeys((*record, "outputs", "errors")))
         pilots = inputs.checked_pilots(pilots, received, self.modulation == "dqpsk")
-        record = inputs.checked_record(record)
+        if state is not None:
+            inputs.check_stream(state, received)
         with _full_precision(received):
-            received, opening = with_opening(received)
-            state = self.init(opening, signature) if state is None else self._resume(state, opening)
-            if received.numel():
-                trace, state = self._run(state, received, pilots, record)
-            else:
-                trace, state = self._run_empty(state, received, record)
+            trace, state = self._run_guarded(received, pilots, signature, state, record, desired)
+
         soft = trace.pop("soft")
-        return Output(soft, decide(soft), state, trace)
+        if desired is not None:
+            if not any(x is not None and x.is_complex() for x in given):
+                trace |= {name: trace[name].real for name in ("outputs", "errors", "filter") if name in trace}
+            soft = trace["outputs"]
+        soft = self._tied_to_parameters(soft)
+        if desired is not None:
+            trace |= {"outputs": soft, "errors": self._tied_to_parameters(trace["errors"])}
+        return Output(soft, decide(soft.real), state, trace)
 
     def init(self, received: Tensor, signature: Tensor | None = None) -> State:
         """The state before the stream that begins with `received` [B, T, M]."""
         received = inputs.checked_received(received)
-        signature = inputs.checked_signature(signature, received)
         if self.ends.device != received.device:
             raise ValueError(
                 f"received is on {received.device}, but the receiver is on {self.ends.device}; "
                 f"use receiver.to('{received.device}')"
             )
-        first = first_heard(received)
-        recent = first.new_zeros(len(first), max([0, *[sum(need) - 1 for need in self._readers()]]))
-        starting = {name: value for name, value in self.hyperparameters().items() if value.at_start}
-        values = blocks.evaluate(starting, first[:, None], 0, recent)
-        state = self.start(first, signature, {name: value[:, 0] for name, value in values.items()})
-        return state.replace(recent=recent)
+        signature, first = self._signatures(signature, received), first_heard(received)
+        known = self.hyperparameters()
+        length = max([0, *[sum(need) - 1 for need in self._readers(known)]])
+        recent = first.new_zeros(first.shape[0], length)
+        starting = {name: value for name, value in known.items() if value.at_start}
+        values = {name: x[:, 0] for name, x in blocks.evaluate(starting, first[:, None], 0, recent).items()}
+        gain = level.first_gain(first)[:, None]
+        state = self.start(gain * first, signature, values)
+        return state.replace(recent=recent, gains=gain * state.gains)
 
     def values(self, state: State, received: Tensor) -> Values:
         """Each hyperparameter for the next symbols `received` [B, t, M], as [B or 1, t or 1, ...]."""
@@ -125,55 +143,120 @@ class Receiver(Recursion):
         """The engine that a call on `received` takes: "reference", "numba" or "triton"."""
         return sequence.engine_for(self, inputs.checked_received(received))
 
-    def _readers(self) -> list[tuple[int, int]]:
+    def _readers(self, known: dict[str, Hyperparameter]) -> list[tuple[int, int]]:
         """The interval and memory of each part that reads the receiver's outputs."""
-        parts: list[Any] = [value.source for value in self.hyperparameters().values()]
+        parts: list[Any] = [value.source for value in known.values()]
         if self.detector is not None and self.detector.adaptive:
             parts.append(self.detector)
         return [(part.interval, getattr(part, "memory", 0)) for part in parts if hasattr(part, "interval")]
 
-    def _resume(self, state: State, received: Tensor) -> State:
-        if not isinstance(state, State):
-            raise TypeError(
-                f"state must be the .state of an earlier call's result, got {type(state).__name__}"
+    def _signatures(self, signature: Tensor | None, received: Tensor) -> Tensor | None:
+        if isinstance(self, rake.Rake) and self.differential:
+            return self._spread(inputs.checked_signature(signature, received, self.branches))
+        signature = inputs.checked_signature(signature, received)
+        if signature is not None and signature.ndim == 3 and signature.shape[1] > 1:
+            raise ValueError(
+                f"signature has {signature.shape[1]} rows, but {type(self).__name__} has one filter; "
+                "the bidirectional NLMS, CG and RLS can be rakes"
             )
-        inputs.check_field("filter", state.filter, received.new_empty(len(received), received.shape[2]))
-        # Until something is heard the filter is the signature, which a fresh start needs again.
-        silent = state.power == 0
-        fresh = self.init(received, None if state.tracked else torch.where(silent[:, None], state.filter, 1))
-        inputs.check_state(state, fresh)
-        # A stream that has been silent so far takes its level from the first row heard, as it would uncut.
-        if not inputs.inspectable(silent) or silent.any():
-            state = state.map(
-                lambda old, new: torch.where(silent.view(-1, *[1] * (old.ndim - 1)), new, old), fresh
+        return rake.signatures(signature, 1, 1)
+
+    def _check_filtering(self, pilots: Tensor | None, signature: Tensor | None) -> None:
+        if self.differential:
+            raise ValueError(
+                f"desired needs a conventional receiver, such as ConventionalRLS: {type(self).__name__} "
+                "compares outputs with each other, not with a target; give it pilots"
             )
-        if state.correlation.ndim == 3:
-            # Kernels read one triangle, so only the Hermitian part may matter, to the gradient as well.
-            state = state.replace(correlation=(state.correlation + state.correlation.mH) / 2)
-        return state
+        if pilots is not None or signature is not None:
+            raise ValueError("desired takes the place of pilots and signature: leave those out")
+
+    def _tied_to_parameters(self, result: Tensor) -> Tensor:
+        """`result` with a gradient of 0 for parameters that this call did not use.
+
+        DistributedDataParallel waits for all, and a stream that goes on reads none that set its start.
+        """
+        learning = [p for p in self.parameters() if p.requires_grad] if torch.is_grad_enabled() else []
+        if not learning:
+            return result
+        nothing = torch.cat([p.flatten()[:0].real for p in learning]).sum()
+        return result + nothing.to(result.real.dtype)
+
+    def _run_guarded(
+        self,
+        received: Tensor,
+        pilots: Tensor,
+        signature: Tensor | None,
+        state: State | None,
+        record: tuple[str, ...],
+        desired: Tensor | None,
+    ) -> tuple[dict[str, Tensor], State]:
+        """Run, and keep NaN in one packet from the gradient of the others."""
+
+        def run(received: Tensor, desired: Tensor | None, mend: bool) -> tuple[dict[str, Tensor], State]:
+            received, first_rows = with_first_rows(received)
+            start = self._starting_state(state, first_rows, signature, desired is not None, mend)
+            names = inputs.checked_record(record, start.extra)
+            try:
+                return self._run(start, received, pilots, names, desired)
+            except RuntimeError as error:
+                inputs.explain_precision(self, received, error)
+                raise
+
+        if not (torch.is_grad_enabled() and received.numel()):
+            return run(received, desired, False)
+        # On a CPU the final state tells whether to look at the rows. Elsewhere, reading it would be a wait.
+        if inputs.inspectable(received):
+            trace, final = run(received, desired, False)
+            if not (trace["soft"].requires_grad and damage.is_damaged(final).any()):
+                return trace, final
+            if not damage.damaged_rows(received, desired, state).any():
+                return trace, final
+        bad = damage.damaged_rows(received, desired, state)
+        cleaned = None if desired is None else desired.masked_fill(bad, 0)
+        return damage.marked(*run(received.masked_fill(bad[..., None], 0), cleaned, True), bad)
+
+    def _starting_state(
+        self, state: State | None, first_rows: Tensor, signature: Tensor | None, zero: bool, mend: bool
+    ) -> State:
+        def fresh(signature: Tensor | None) -> State:
+            new = self.init(first_rows, signature)
+            if not zero:
+                return new
+            return new.replace(**{name: 0 * getattr(new, name) for name in ("filter", "anchor", "cross")})
+
+        if state is None:
+            return fresh(signature)
+        restart = (state.power == 0) | damage.is_damaged(state) if mend else state.power == 0
+        return streams.resume(self, state, restart, fresh)
 
     def _run(
-        self, state: State, received: Tensor, pilots: Tensor, record: tuple[str, ...]
+        self, state: State, received: Tensor, pilots: Tensor, record: tuple[str, ...], desired: Tensor | None
     ) -> tuple[dict[str, Tensor], State]:
-        lengths = blocks.block_lengths(
-            state.position, received.shape[1], [interval for interval, _ in self._readers()]
+        if not received.numel():
+            return self._run_empty(state, received, record, desired is not None)
+        intervals = [interval for interval, _ in self._readers(self.hyperparameters())]
+        lengths = blocks.block_lengths(state.position, received.shape[1], intervals)
+        pieces = received.split(lengths, 1) if len(lengths) > 1 else (received,)
+        targets = (
+            [{}] * len(pieces) if desired is None else [{"desired": d} for d in desired.split(lengths, 1)]
         )
         traces = []
-        for block in received.split(lengths, 1) if len(lengths) > 1 else (received,):
+        for block, target in zip(pieces, targets, strict=True):
             known, pilots = pilots[:, : block.shape[1]], pilots[:, block.shape[1] :]
-            trace, state = sequence.run(self, state, block, known, self.values(state, block), record)
+            trace, state = sequence.run(self, state, block, known, self.values(state, block) | target, record)
             traces.append(trace)
         if len(traces) == 1:
             return traces[0], state
         return {name: torch.cat([trace[name] for trace in traces], 1) for name in traces[0]}, state
 
     def _run_empty(
-        self, state: State, received: Tensor, record: tuple[str, ...]
+        self, state: State, received: Tensor, record: tuple[str, ...], filtering: bool
     ) -> tuple[dict[str, Tensor], State]:
         """No packets or no symbols: one step on silence tells the shapes and types of the results."""
         batch, length, chips = received.shape
         silence = received.new_zeros(batch, 1, chips)
-        trace = sequence.run_empty(self, state, silence, self.values(state, silence), record)
+        values = self.values(state, silence) | ({"desired": silence[..., 0]} if filtering else {})
+        trace = sequence.run_empty(self, state, silence, values, record)
         empty = {name: rows.expand(batch, length, *rows.shape[2:]) for name, rows in trace.items()}
         return empty, state.replace(position=state.position + length)
 

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from torchbidir.engines import hermitian
-from torchbidir.receivers.arithmetic import divide, floor, inner, ratio
+from torchbidir.receivers.anchored import Terms
+from torchbidir.receivers.arithmetic import divide, floor, inner, per_packet, ratio, reciprocal
 from torchbidir.receivers.constants import WIND_UP
 from torchbidir.receivers.least_squares import Equations, LeastSquares
 from torchbidir.receivers.state import State
@@ -15,11 +16,12 @@ class BidirectionalRLS(LeastSquares):
     """Bidirectional least squares solved exactly, in O(D·M²) a symbol.
 
     It has the R and t of `BidirectionalCG`. R is a multiple of one delayed S plus at most D − 1 rank-one
-    terms, so S⁻¹ is tracked and the Sherman–Morrison formula adds those terms.
+    terms, so S⁻¹ is tracked and the Sherman–Morrison formula adds those terms. The anchored form tracks Q⁻¹.
 
     Args:
         forgetting: λ, from 0.01 to 1.
         regularization: δ, from 1e-6 to 1e6. S starts at δ·I times the first symbol's power per chip.
+        constraint, fingers, branches: As for `BidirectionalCG`.
         **options: Those of `Receiver`: instants, weighting, symmetric, detector, modulation and engine.
 
     >>> import torchbidir as tb
@@ -46,17 +48,26 @@ class BidirectionalRLS(LeastSquares):
             terms.append((row, divide(size > 0, share, 1 + share * size)[:, None] * image))
         return torch.where(gain <= floor(gain), state.filter, divided(ratio(equations.target, gain)))
 
+    def _solve_anchored(self, state: State, heard: Tensor, values: Values) -> tuple[Tensor, Tensor, State]:
+        solutions = hermitian.times(state.correlation, state.anchor)
+        return per_packet(state.trace, solutions) * solutions, state.anchor, state
+
     def _diagonal(self, loading: Tensor) -> Tensor:
-        return ratio(1, loading)
+        return reciprocal(loading)
 
     def _decays(self, state: State, decays: Tensor) -> Tensor:
         # Forgetting inflates S⁻¹ without bound along directions that the input does not excite.
         diagonal = hermitian.diagonal(state.correlation)
         limit = WIND_UP * diagonal.shape[1] / torch.finfo(diagonal.dtype).eps
-        return torch.where((diagonal.abs().sum(1) * state.power > limit)[:, None], 1, decays)
+        return torch.where((diagonal.abs().sum(1) * state.trace > limit)[:, None], 1, decays)
 
-    def _absorb(self, matrix: Tensor, row: Tensor, decay: Tensor) -> Tensor:
-        image = hermitian.times(matrix, row)
-        size = inner(row, image).real
+    def _absorb(self, matrix: Tensor, decay: Tensor, terms: Terms) -> Tensor:
+        corrections: Terms = []
+        for weight, row in terms:
+            image = hermitian.times(matrix, row)
+            for share, earlier in corrections:
+                image = image - (share * inner(earlier, row))[:, None] * earlier
+            size = inner(row, image).real
+            corrections.append((divide(size > 0, weight, decay + weight * size), image))
         growth = torch.div(1, decay)
-        return hermitian.updated(matrix, growth, (-growth * divide(size > 0, 1, decay + size), image))
+        return hermitian.updated(matrix, growth, *[(-growth * share, image) for share, image in corrections])

@@ -1,35 +1,46 @@
 """What a receiver carries from one symbol to the next, and what a call returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.utils import _pytree as pytree
 
+from torchbidir.receivers.arithmetic import along
 
-@dataclass(frozen=True)
+_MISSING = torch.zeros(0, device="cpu")
+
+
+# Neither class is frozen, because Lightning and Fabric set the fields of a copy to move or cast it.
+@dataclass
 class State:
     """All that a receiver knows of B streams. A field that it does not use has shape [B, 0].
 
-    With M chips, P pairs and a step that reads H earlier symbols:
+    With M chips, P pairs, F fingers and a step that reads H earlier symbols:
 
     Attributes:
-        filter: [B, M], w.
+        filter: [B, M], w; [B, F, M] for a rake.
         window: [B, H, M], the last rows received, oldest first.
         symbols: [B, H], their pilots or decisions, newest first; 0 for silence and before the stream.
         residual, residual_count: [B], the running sum of |y₀ − a·y₁|², and of its weights.
-        power: [B], the input's running energy; 0 until something is heard.
+        power: [B], the running mean of ‖r‖², after the gain control; 0 until something is heard.
         weights: [B, P], mixing's ρ.
         thresholds, differences: [B, P] and [B, m, P], switching's T and its last m values of P.
-        anchor: [B, M], NLMS's signature, given or tracked.
+        anchor: As `filter`: the signature at unit norm, NLMS's tracked one, or a rake's orthonormal basis.
         decays: [B, lag], the forgetting factors that `correlation` has yet to take.
-        cross: [B, P, M], each pair's t.
-        correlation: [B, M, M], S as it was `lag` symbols ago; for RLS its inverse.
+        cross: [B, P, M], each pair's t; for anchored CG, Q⁻¹C in the shape of `filter`.
+        correlation: [B, M, M], S as it was `lag` symbols ago, or Q; for RLS its inverse.
         recent: [B, L], oldest first, the channel estimates that controllers and adaptive taps read.
-        extra: Tensors [B, ...] of a subclass's own.
+        extra: Tensors [B, ...] of a subclass's own, by name.
         position: Symbols taken so far.
         tracked: Whether the stream began with no signature.
+        level: [B, 4], the gain control's running energy, its weight, its confidence and its pause.
+        gains, adapting: [B, H + 1] and [B, D], newest first: each row's gain, and 1 if it is learned from.
+        alignment: [B, 2], the turn from the pilots' phase to that of `symbols`, and the last pilot or 0.
+        trace: [B], tr S.
+        covariance: [B, F, F], an NLMS rake's V.
 
     >>> import torchbidir as tb
     >>> receiver, packets = tb.BidirectionalNLMS(), tb.Uplink().sample(2, symbols=50, seed=0)
@@ -55,10 +66,27 @@ class State:
     extra: dict[str, Tensor]
     position: int
     tracked: bool
+    # States that were stored without these get them when their stream goes on.
+    level: Tensor = _MISSING
+    gains: Tensor = _MISSING
+    adapting: Tensor = _MISSING
+    alignment: Tensor = _MISSING
+    trace: Tensor = _MISSING
+    covariance: Tensor = _MISSING
 
     def replace(self, **changes: Any) -> "State":
-        """A copy with some fields changed."""
+        """A copy with some fields changed. `extra` sets the entries that it names, and keeps the others."""
+        if "extra" in changes:
+            changes["extra"] = {**self.extra, **changes["extra"]}
         return replace(self, **changes)
+
+    def anchored(self, change: Tensor) -> Tensor:
+        """`change` without its part along the signature: added to the filter, it leaves wᴴc as it is."""
+        if not self.anchor.shape[1]:
+            raise ValueError(
+                "signature is needed by a rule that is anchored to it: pass the wanted user's code"
+            )
+        return change - along(self.anchor, change)
 
     def detach(self) -> "State":
         """The same state with no history, which truncates backpropagation here."""
@@ -72,13 +100,13 @@ class State:
         return replace(self, extra=extra, **changes)
 
 
-@dataclass(frozen=True)
+@dataclass
 class Output:
     """The result of a call. That of a single step has no T axis.
 
     Attributes:
-        soft: [B, T], close to log P(a = +1)/P(a = −1); [B, T, 2] for DQPSK.
-        data: Its sign, ±1.
+        soft: [B, T], close to log P(a = +1)/P(a = −1); [B, T, 2] for DQPSK; with `desired`, the outputs y.
+        data: The sign of its real part, ±1.
         state: Pass it to the next call to go on with the stream.
         history: What `record` asked for, each [B, T, ...].
     """
@@ -96,11 +124,19 @@ def decide(soft: Tensor) -> Tensor:
 
 TENSORS = tuple(field.name for field in fields(State) if field.type is Tensor)
 
+
+def _assembled(children: Iterable[Any], static: tuple[int, bool]) -> State:
+    return State(
+        **dict(zip((*TENSORS, "extra"), children, strict=True)), position=static[0], tracked=static[1]
+    )
+
+
+torch.serialization.add_safe_globals([State, Output])
 # As pytrees, both pass through torch.func transforms.
 pytree.register_pytree_node(
     State,
     lambda state: ([getattr(state, name) for name in (*TENSORS, "extra")], (state.position, state.tracked)),
-    lambda children, static: State(*children, *static),
+    _assembled,
 )
 pytree.register_pytree_node(
     Output, lambda out: ([out.soft, out.data, out.state, out.history], None), lambda parts, _: Output(*parts)

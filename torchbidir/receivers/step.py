@@ -6,11 +6,13 @@ import torch
 from torch import Tensor
 
 from torchbidir import checks
-from torchbidir.receivers.arithmetic import energy, floor, inner, push, unit_scale
+from torchbidir.receivers import level, silence
+from torchbidir.receivers.arithmetic import energy, floor, inner, per_packet, push, unit_scale
 from torchbidir.receivers.component import Component
+from torchbidir.receivers.constants import POWER_FORGETTING
 from torchbidir.receivers.detection import Predictive, compare
 from torchbidir.receivers.pairs import Pairs, count_pairs, form_pairs
-from torchbidir.receivers.state import Output, State, decide
+from torchbidir.receivers.state import TENSORS, Output, State, decide
 from torchbidir.receivers.weighting import Weighting
 
 Values = dict[str, Tensor]
@@ -23,6 +25,9 @@ class Recursion(Component):
     """Whether the data is in the change between symbols, rather than in the symbols themselves."""
 
     ends: Tensor
+    _controls_gain = True
+    _lagging: tuple[str, ...] = ()
+    """The fields that take in rows some symbols late, and so must go on into silence."""
 
     def __init__(
         self,
@@ -45,7 +50,7 @@ class Recursion(Component):
             "modulation", modulation, ("dbpsk", "dqpsk") if self.differential else ("bpsk",)
         )
         ends = list(combinations(range(instants), 2)) or [(0, 0)]
-        self.register_buffer("ends", torch.tensor(ends).T.contiguous(), persistent=False)
+        self.register_buffer("ends", torch.tensor(list(zip(*ends, strict=True))), persistent=False)
 
     def start(self, first: Tensor, signature: Tensor | None, values: Values) -> State:
         """The state before a stream whose first row heard is `first` [B, M].
@@ -59,18 +64,20 @@ class Recursion(Component):
         power = energy(first)
         direction = direction * unit_scale(direction)
         unused = power.new_zeros(batch, 0)
+        # A conventional filter aims at outputs of ±1, whatever the level of the input.
+        w = direction if self.differential else direction * unit_scale(first)
+        symbol_like = first if self.modulation == "dqpsk" else power
         state = State(
-            # A conventional filter aims at outputs of ±1, whatever the level of the input.
-            filter=direction if self.differential else direction * unit_scale(first),
+            filter=w,
             window=first.new_zeros(batch, reach, chips),
-            symbols=(first if self.modulation == "dqpsk" else power).new_zeros(batch, reach),
+            symbols=symbol_like.new_zeros(batch, reach),
             residual=power.new_zeros(batch),
             residual_count=power.new_zeros(batch),
             power=power,
             weights=unused,
             thresholds=unused,
             differences=unused,
-            anchor=unused,
+            anchor=unused if signature is None else w,
             decays=unused,
             cross=unused,
             correlation=unused,
@@ -78,50 +85,71 @@ class Recursion(Component):
             extra={},
             position=0,
             tracked=signature is None,
+            alignment=symbol_like.new_ones(batch, 2),
+            trace=unused,
+            covariance=unused,
         )
+        state = level.start(state, self.instants)
         if self.weighting is None:
             return state
         return self.weighting.start(state, count_pairs(self.instants), _of("weighting", values))
 
     def step(self, state: State, received: Tensor, pilot: Tensor | None, values: Values) -> Output:
         """Take one symbol: its chips [B, M], its pilot [B] (0 or None for none), and each value [B or 1]."""
-        rows = push(received, state.window.flip(1))
-        outputs = inner(state.filter[:, None], rows)
-        level = energy(received)
-        heard = ~(level <= floor(level))
+        rows, size, desired = push(received, state.window.flip(1)), energy(received), values.get("desired")
+        heard, restart = ~(size <= floor(size)), torch.zeros_like(size, dtype=torch.bool)
+        if self._controls_gain:
+            state, restart = level.follow(state, size, heard, exact=desired is not None)
+        gains, rake = state.gains.detach(), state.filter.ndim == 3
+        plain = inner(state.filter[:, None], rows[:, :, None] if rake else rows)
+        outputs = per_packet(gains, plain) * plain
+        combined = self._whitened(state, outputs) if rake else outputs
 
-        soft, symbol, state = self.detect(state, outputs, heard, values)
-        if pilot is not None:
-            symbol = torch.where(pilot != 0, pilot, symbol)
+        if desired is None:
+            soft, symbol, state = self.detect(state, combined, heard, values)
+            state = level.judge(state, soft, heard) if self._controls_gain else state
+            symbol, state = self._with_pilot(state, symbol, pilot)
+        else:
+            soft, symbol = plain[:, 0].real, torch.ones_like(size)
         symbols = push(heard * symbol, state.symbols.detach())
 
-        span = slice(self.instants)
-        pairs = form_pairs(rows[:, span], outputs[:, span], symbols[:, span], level, self.symmetric)
-        weights = pairs.present.to(level.dtype)
-        if self.weighting is not None:
-            chosen, state = self.weighting.weigh(state, pairs, _of("weighting", values))
-            weights = weights * chosen
+        span, gain, adapting = slice(self.instants), gains[:, 0], state.adapting.detach()
+        pairs = form_pairs(
+            rows[:, span],
+            adapting * gains[:, span],
+            outputs[:, span],
+            adapting * symbols[:, span],
+            adapting[:, 0] * gain * size * gain,
+            restart,
+            self.symmetric,
+            None if desired is None else gain * desired,
+        )
+        weights, state = self._adapt(state, pairs, values)
 
-        state = self.update(state, pairs, weights, values)
+        estimate = symbols[:, :1].conj() * (combined[:, :1].sum(2) if rake else combined[:, :1])
         state = state.replace(
             window=rows[:, :-1].flip(1),
             symbols=symbols[:, :-1],
-            recent=torch.cat([state.recent, symbols[:, :1].conj() * outputs[:, :1]], 1)[:, 1:],
+            recent=torch.cat([state.recent, estimate], 1)[:, 1:],
             position=state.position + 1,
         )
+        # Histories are in the units of the input. A coherent filter's gain is part of it, as it aims at ±1.
+        coherent = not self.differential and desired is None
+        errors = pairs.errors if coherent else pairs.errors / gain[:, None]
         history = {
-            "outputs": outputs[:, 0],
-            "symbols": symbols[:, 0],
+            **state.extra,
+            "outputs": (outputs if coherent else plain)[:, 0],
+            "symbols": symbols[:, 0] * state.alignment.detach()[:, 0].conj(),
             "weights": weights,
-            "errors": pairs.errors,
-            "filter": state.filter,
+            "errors": errors if desired is None else desired - plain[:, 0],
+            "filter": gain[:, None] * state.filter if coherent else state.filter,
         }
         return Output(soft, decide(soft), state, history)
 
     def detect(
         self, state: State, outputs: Tensor, heard: Tensor, values: Values
     ) -> tuple[Tensor, Tensor, State]:
-        """The soft output, the decided symbol s₀ and the new state, from y₀, y₁, … [B, H + 1]."""
+        """The soft output, the decided symbol s₀ and the new state, from y₀, y₁, … [B, H + 1(, F)]."""
         symbols = state.symbols.detach()
         if not self.differential:
             reference, valid, previous = torch.ones_like(outputs[:, 0]), heard, torch.ones_like(state.power)
@@ -129,7 +157,13 @@ class Recursion(Component):
             known = symbols[:, 0] != 0
             reference, valid, previous = outputs[:, 1], heard & known, torch.where(known, symbols[:, 0], 1)
         if self.detector is not None:
-            reference = self.detector.reference(outputs[:, 1:], symbols, values["detector.taps"])
+            earlier, taps = outputs[:, 1:], values["detector.taps"]
+            if outputs.ndim == 2:
+                reference = self.detector.reference(earlier, symbols, taps)
+            else:
+                reference = torch.stack(
+                    [self.detector.reference(y, symbols, taps) for y in earlier.unbind(2)], 1
+                )
         soft, turn, residual, count = compare(
             outputs[:, 0], reference, valid, state.residual, state.residual_count, self.modulation == "dqpsk"
         )
@@ -138,6 +172,49 @@ class Recursion(Component):
     def update(self, state: State, pairs: Pairs, weights: Tensor, values: Values) -> State:
         """Adapt the filter. `weights` [B, P] is ρ, and 0 for a pair that is not present."""
         raise NotImplementedError(f"{type(self).__name__} must define update(state, pairs, weights, values)")
+
+    def _whitened(self, state: State, outputs: Tensor) -> Tensor:
+        """A rake's outputs [B, H + 1, F], mixed so that the fingers' noise is equal and independent."""
+        return outputs
+
+    def _with_pilot(self, state: State, decided: Tensor, pilot: Tensor | None) -> tuple[Tensor, State]:
+        """s₀: the pilot where there is one, else the decision."""
+        pilot = torch.zeros_like(decided) if pilot is None else pilot
+        known = pilot != 0
+        if not self.differential:
+            return torch.where(known, pilot, decided), state
+        # One wrong decision turns all later symbols, so each run of pilots takes the phase that it finds.
+        turn, last = state.alignment.detach().unbind(1)
+        found = torch.where(state.symbols.detach()[:, 0] != 0, decided * pilot.conj(), 1)
+        turn = torch.where(known & (last == 0), found, turn)
+        alignment = torch.stack([turn, pilot.to(turn.dtype)], 1)
+        return torch.where(known, turn * pilot, decided), state.replace(alignment=alignment)
+
+    def _adapt(self, before: State, pairs: Pairs, values: Values) -> tuple[Tensor, State]:
+        """Weigh the pairs and update. The library's own rules hold their state in silence at less cost."""
+        ours = getattr(self.update, "__module__", "").startswith(f"{__package__}.")
+        heard, state = pairs.heard, before
+        if not (ours or self._lagging):
+            pairs, state = silence.shielded_pairs(pairs), state.map(lambda x: silence.shielded(x, heard))
+            values = {name: silence.shielded(value, heard) for name, value in values.items()}
+        given, weights = state, pairs.present.to(pairs.energy.dtype)
+        if self.weighting is not None:
+            chosen, state = self.weighting.weigh(state, pairs, _of("weighting", values))
+            weights = torch.where(pairs.present, chosen, weights)
+
+        weighed, state = state, self.update(state, pairs, weights, values)
+        for name, tensor in weighed.extra.items():
+            if tensor is not given.extra.get(name) and tensor is not state.extra.get(name):
+                raise ValueError(f"the weighting and the rule both write extra[{name!r}]; rename one of them")
+        if state.power is given.power:
+            power = POWER_FORGETTING * state.power + (1 - POWER_FORGETTING) * pairs.energy
+            state = state.replace(power=torch.where(heard, power, state.power))
+        untouched = {
+            name: getattr(before, name) for name in TENSORS if getattr(state, name) is getattr(given, name)
+        }
+        return weights, silence.held(
+            state.replace(**untouched), before, heard, TENSORS if ours else self._lagging
+        )
 
 
 def _of(part: str, values: Values) -> Values:

@@ -81,7 +81,7 @@ class Mixing(Weighting):
         return self.replace(initial=None).for_pairs(count)
 
     def start(self, state: State, count: int, values: dict[str, Tensor]) -> State:
-        return state.replace(weights=values["initial"].expand(len(state.power), count))
+        return state.replace(weights=values["initial"].expand(state.power.shape[0], count))
 
     def weigh(self, state: State, pairs: Pairs, values: dict[str, Tensor]) -> tuple[Tensor, State]:
         count = pairs.errors.shape[1]
@@ -121,7 +121,7 @@ class Switching(Weighting):
         self.window = checks.integer("window", window, 1, 1024)
 
     def start(self, state: State, count: int, values: dict[str, Tensor]) -> State:
-        batch = len(state.power)
+        batch = state.power.shape[0]
         return state.replace(
             thresholds=state.power.new_zeros(batch, count),
             differences=state.power.new_zeros(batch, self.window, count),

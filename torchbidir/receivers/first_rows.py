@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchbidir.receivers.arithmetic import energy, floor
+from torchbidir.receivers.arithmetic import energy, floor, row_energies
 from torchbidir.receivers.inputs import inspectable
 
 
@@ -17,21 +17,19 @@ def first_heard(received: Tensor) -> Tensor:
     rows = received.detach()
     if length == 1:
         return torch.where(energy(rows) <= floor(rows), 0, received[:, 0])
-    # Unlike `energy`, a norm makes no temporary of the input's size.
-    sizes = torch.linalg.vector_norm(torch.view_as_real(rows.resolve_conj()), dim=(2, 3)).square()
-    heard = ~(sizes <= floor(rows))
+    heard = ~(row_energies(rows) <= floor(rows))
     first = heard.to(torch.uint8).argmax(1)
     return received.gather(1, first[:, None, None].expand(-1, 1, chips))[:, 0] * heard.any(1, keepdim=True)
 
 
-def with_opening(received: Tensor) -> tuple[Tensor, Tensor]:
+def with_first_rows(received: Tensor) -> tuple[Tensor, Tensor]:
     """`received`, and as little of its start as is known to hold every packet's first row heard."""
     if not (inspectable(received) and received.numel()):
         return received, received
-    rest, opening = _FirstRow.apply(received) if received.requires_grad else (received, received[:, :1])
-    opening = opening.contiguous()
-    silent = (energy(opening.detach()) <= floor(opening)).any()
-    return (received, received) if silent else (rest, opening)
+    rest, first = _FirstRow.apply(received) if received.requires_grad else (received, received[:, :1])
+    first = first.contiguous()
+    silent = (energy(first.detach()) <= floor(first)).any()
+    return (received, received) if silent else (rest, first)
 
 
 class _FirstRow(torch.autograd.Function):

@@ -1,0 +1,115 @@
+"""Several filters for one user: a finger for each delay on each antenna, and one decision for all."""
+
+import torch
+from torch import Tensor
+
+from torchbidir import checks
+from torchbidir.receivers.arithmetic import divide, energy, inner, ratio, root
+
+MAX_FINGERS = 16
+
+
+class Rake:
+    """The settings of a receiver that can keep F = fingers·branches filters."""
+
+    # Receivers that were pickled without these settings have one filter.
+    fingers = 1
+    branches = 1
+    constraint: str
+
+    def _keep_fingers(self, fingers: int, branches: int) -> None:
+        self.fingers = checks.integer("fingers", fingers, 1, MAX_FINGERS)
+        self.branches = checks.integer("branches", branches, 1, MAX_FINGERS)
+        if fingers * branches > MAX_FINGERS:
+            raise ValueError(f"fingers × branches must be at most {MAX_FINGERS}, got {fingers} × {branches}")
+        self._check_constraint(fingers * branches)
+
+    def _spread(self, signature: Tensor | None) -> Tensor | None:
+        signature = signatures(signature, self.fingers, self.branches)
+        if signature is not None and signature.ndim == 3:
+            self._check_constraint(signature.shape[1])
+        return signature
+
+    def _check_constraint(self, count: int) -> None:
+        if count > 1 and self.constraint == "power":
+            raise ValueError(
+                'a rake needs constraint="anchor": with "power" its filters all drift to one path'
+            )
+
+
+def signatures(signature: Tensor | None, fingers: int, branches: int) -> Tensor | None:
+    """An orthonormal basis [B, F, M] for the wanted user's paths; or [B, M], as given, for a single filter.
+
+    `signature` is [B, M], which is delayed by 0 to `fingers` − 1 chips on each branch, or [B, F, M].
+    """
+    count = fingers * branches
+    if signature is None:
+        if count > 1:
+            raise ValueError(
+                "signature is needed with several fingers or branches: pass the wanted user's code, "
+                "or use receiver.replace(fingers=1, branches=1), which finds the user from pilots"
+            )
+        return None
+    if signature.ndim == 2:
+        return signature if count == 1 else _orthonormal(_delayed(signature, fingers, branches))
+    if count not in (1, signature.shape[1]):
+        raise ValueError(f"signature has {signature.shape[1]} rows, but fingers × branches is {count}")
+    return signature[:, 0] if signature.shape[1] == 1 else _orthonormal(signature)
+
+
+def orthogonal(vectors: Tensor, images: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Gram–Schmidt on `vectors` [B, F, M] in the metric of a matrix A, given `images` = A·vectors.
+
+    Returns each vector v and its vᴴAv, which is 0 where v adds no direction to those before it.
+    """
+    done: list[tuple[Tensor, Tensor, Tensor]] = []
+    for vector, image in zip(vectors.unbind(1), images.unbind(1), strict=True):
+        whole = inner(vector, image).real
+        for earlier, earlier_image, size in done:
+            share = ratio(inner(earlier, image), size)[:, None]
+            vector, image = vector - share * earlier, image - share * earlier_image
+        size = inner(vector, image).real
+        done.append((vector, image, torch.where(size > 16 * torch.finfo(size.dtype).eps * whole, size, 0)))
+    return [vector for vector, _, _ in done], [size for _, _, size in done]
+
+
+def whitened(outputs: Tensor, covariance: Tensor) -> Tensor:
+    """L⁻¹y for `outputs` [B, n, F], where LLᴴ is `covariance` [B, F, F] scaled to a mean diagonal of 1."""
+    count = outputs.shape[2]
+    covariance = ratio(count * covariance, covariance.diagonal(dim1=1, dim2=2).real.sum(1)[:, None, None])
+    # The loading keeps a finger with no noise at all from taking an infinite weight.
+    loading = 64 * torch.finfo(outputs.dtype).eps
+    columns = []
+    for _ in range(count):
+        pivot = covariance[:, :1, 0].real.clamp(min=0) + loading
+        columns.append(outputs[:, :, 0] / pivot.sqrt())
+        if len(columns) < count:
+            below = covariance[:, 1:, 0] / pivot
+            outputs = outputs[:, :, 1:] - outputs[:, :, :1] * below[:, None]
+            covariance = covariance[:, 1:, 1:] - below[:, :, None] * covariance[:, :1, 1:]
+    return torch.stack(columns, 2)
+
+
+def _delayed(signature: Tensor, fingers: int, branches: int) -> Tensor:
+    chips = signature.shape[1]
+    if chips % branches or fingers > chips // branches:
+        raise ValueError(
+            f"a row of {chips} chips cannot hold {branches} branches of equal length with {fingers} fingers "
+            "each; a row is the antennas' windows end to end"
+        )
+    width, pad = chips // branches, torch.nn.functional.pad
+    return torch.stack(
+        [
+            pad(signature[:, begin : begin + width - delay], (begin + delay, chips - begin - width))
+            for begin in range(0, chips, width)
+            for delay in range(fingers)
+        ],
+        1,
+    )
+
+
+def _orthonormal(vectors: Tensor) -> Tensor:
+    vectors = ratio(vectors, root(energy(vectors))[..., None])
+    basis, sizes = orthogonal(vectors, vectors)
+    size = torch.stack(sizes, 1)[..., None]
+    return divide(size > 0, torch.stack(basis, 1), root(size))
