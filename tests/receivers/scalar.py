@@ -103,6 +103,63 @@ def receive(
     return np.array(soft), np.array(filters)
 
 
+def rake(
+    rule, r, pilots, signatures, *, instants=3, symmetric=False, mu=0.1, lam=0.99, delta=10.0, iterations=5,
+    mixing=None, taps=None,
+):  # fmt: skip
+    """Return the soft outputs of an anchored receiver with the columns of `signatures`, and its last filters.
+
+    It solves with Q and V in full, and neither whitens the filters nor reduces the pairs to D − 1 terms.
+    """
+    pairs, (chips, count) = list(combinations(range(instants), 2)), signatures.shape
+    basis = np.linalg.qr(signatures)[0]
+    level = np.linalg.norm(r[0]) ** 2
+    matrix, covariance = delta * level / chips * np.eye(chips), 10 * level / chips * np.eye(count)
+    w, solution, metric = basis, np.linalg.solve(matrix, basis), np.eye(count)
+    rho = np.array(mixing[1]) if mixing else np.ones(len(pairs))
+    s, misses, soft = [pilots[0]], [], [0.0]
+
+    for i in range(len(r)):
+        y = [w.conj().T @ r[i - k] for k in range(min(i, 16) + 1)]
+        if i:
+            reference = y[1]
+            if taps and i >= len(taps):
+                reference = sum(p * s[i - 1] * s[i - k] * y[k] for k, p in enumerate(taps, 1))
+            z = np.vdot(reference, metric @ y[0]).real
+            a = 1.0 if z >= 0 else -1.0
+            misses.append(np.vdot(y[0] - a * reference, metric @ (y[0] - a * reference)).real / count)
+            soft.append(4 * z / np.average(misses, weights=0.98 ** np.arange(len(misses))[::-1]))
+            s.append(pilots[i] if i < len(pilots) else a * s[i - 1])
+
+        live = [(n, d, far) for n, (d, far) in enumerate(pairs) if far <= i]
+        u = {n: s[i - d] * r[i - far] - s[i - far] * r[i - d] for n, d, far in live}
+        errors = {n: w.conj().T @ u[n] for n in u}
+        if mixing and len(live) == len(pairs) > 1:
+            sizes = np.sqrt([np.vdot(e, e if rule == "nlms" else metric @ e).real for e in errors.values()])
+            rho = mixing[0] * rho + (1 - mixing[0]) * (sizes.sum() - sizes) / ((len(pairs) - 1) * sizes.sum())
+
+        if rule == "nlms":
+            level = 0.99 * level + 0.01 * np.linalg.norm(r[i]) ** 2
+            for n, d, far in live:
+                slope = -u[n] / 2 if symmetric else s[i - far] * r[i - d]
+                slope = slope - signatures @ np.linalg.pinv(signatures) @ slope
+                w = w + mu / level * rho[n] * np.outer(slope, errors[n].conj())
+            if i:
+                covariance = 0.99 * covariance + np.outer(errors[0], errors[0].conj())
+            metric = np.linalg.inv(covariance) * np.trace(covariance).real / count
+            continue
+        matrix = lam * matrix + sum(rho[n] * np.outer(u[n], u[n].conj()) for n in u)
+        if rule == "rls":
+            solution = np.linalg.solve(matrix, basis)
+        else:
+            columns = zip(basis.T, solution.T, strict=True)
+            solution = np.array([conjugate_gradient(matrix, c, x, iterations) for c, x in columns]).T
+        w = solution / np.vdot(basis[:, 0], solution[:, 0])
+        noise = w.conj().T @ matrix @ w
+        metric = np.linalg.inv(noise) * noise[0, 0].real
+    return np.array(soft), w
+
+
 def conventional(rule, r, pilots, signature, *, mu=0.1, lam=0.99, delta=10.0, iterations=5):
     """Return the filter after each symbol."""
     level = np.linalg.norm(r[0]) ** 2

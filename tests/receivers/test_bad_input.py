@@ -96,7 +96,16 @@ def test_autocast_changes_nothing(receiver):
         ({"received": PACKETS.received.to("meta")}, r"receiver.to\('meta'\)"),
         ({"pilots": PACKETS.symbols[:3]}, r"pilots must have shape \[4, pilots\]"),
         ({"pilots": torch.ones(31)}, "pilots cover 31 symbols, but received has 30"),
-        ({"pilots": torch.tensor([0, 1, 1])}, r"pilots must be .* 1 - 2 \* bits"),
+        (
+            {"pilots": torch.tensor([int(bit) for bit in "101001100011101"])},
+            r"look like bits.* 1 - 2 \* bits",
+        ),
+        ({"pilots": torch.tensor([0.5, 1])}, "pilots must be the transmitted symbols"),
+        (
+            {"signature": torch.tensor([1, 0, 1, 1, 0, 0, 1, 0])},
+            r"signature holds only 0 and 1.* 1 - 2 \* bits",
+        ),
+        ({"received": PACKETS.received.real.half()}, "half precision has too few digits"),
         ({"pilots": torch.tensor([1j, 1])}, 'modulation="dqpsk"'),
         ({"pilots": torch.tensor([True])}, "pilots must hold numbers"),
         ({"pilots": [1, -1]}, "pilots must be a torch.Tensor"),
