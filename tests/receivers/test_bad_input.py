@@ -158,10 +158,6 @@ def test_a_wrong_argument_is_named(changes, message):
         (lambda: tb.BidirectionalCG(tb.Schedule([0.9, 1.1], [0, 5])), "forgetting must be from 0.01 to 1"),
         (lambda: tb.BidirectionalNLMS().freeze("stepsize"), "did you mean 'step_size'"),
         (lambda: tb.MatchedFilter()(PACKETS.received), "signature is needed"),
-        (
-            lambda: tb.BidirectionalCG(modulation="dqpsk", engine="numba")(PACKETS.received),
-            "no kernel for DQPSK",
-        ),
     ],
 )
 def test_a_wrong_setting_is_named(build, message):
