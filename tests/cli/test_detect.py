@@ -64,6 +64,38 @@ def test_gps_gives_its_eleven_sign_changes_and_no_others(gps, tmp_path, name, ed
     assert (changes % 20).tolist() == [edge] * 11
 
 
+def test_one_command_takes_gps_from_raw_samples_to_its_sign_changes(gps, tmp_path, capsys):
+    options = [
+        "--sample-type",
+        "ci8",
+        "--samples-per-chip",
+        "4e6/1.023e6",
+        "--offset",
+        "auto",
+        "--frequency-offset",
+        "auto",
+    ]
+    files = (
+        gps / "L1_20211202_084700_4MHz_IQ.bin",
+        "--signature",
+        gps / "prn26_tone.npz",
+        "--out",
+        tmp_path / "a.npz",
+    )
+    assert main(["detect", *map(str, files), *options]) == 0
+    changes = 100 + np.flatnonzero(np.load(tmp_path / "a.npz")["data"][100:] < 0)
+    assert (changes % 20).tolist() == [5] * 11 and capsys.readouterr().err == ""
+
+
+def test_noise_is_a_warning_and_not_a_failure(tmp_path, capsys):
+    arrays = sent()
+    arrays["received"] = torch.randn(3, 30, 5, dtype=torch.cfloat, generator=torch.Generator().manual_seed(0))
+    assert detect(tmp_path, arrays) == 0
+    printed = capsys.readouterr()
+    assert "DBPSK with BidirectionalNLMS" in printed.out and "of their 33 bits" in printed.out
+    assert printed.err.startswith("warning: the output looks like noise")
+
+
 def test_a_bad_packet_is_reported_and_spares_the_others(tmp_path, capsys):
     arrays = sent()
     clean = expected(arrays)

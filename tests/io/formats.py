@@ -5,6 +5,10 @@ import numpy as np
 from scipy.io import savemat
 
 
+def pairs(array, dtype="f4"):
+    return np.stack([array.real, array.imag], -1).astype(dtype)
+
+
 def save_mat73(path, **arrays):
     """MATLAB's HDF5: a 512-byte header, axes reversed, at least two of them, and complex as two fields."""
     with h5py.File(path, "w", userblock_size=512) as file:

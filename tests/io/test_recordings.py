@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchbidir as tb
-from tests.io.formats import WRITERS, save_mat73
+from tests.io.formats import WRITERS, pairs, save_mat73
 from torchbidir.io import recordings
 from torchbidir.io.formats import numpy_files
 
@@ -21,10 +21,6 @@ RECEIVED = RNG.integers(-99, 99, (3, 20, 7)) + 1j * RNG.integers(-99, 99, (3, 20
 SIGNATURE = RNG.choice([-1.0, 1.0], (3, 7))
 PILOTS = RNG.choice([-1.0, 1.0], (3, 5))
 ONE = RECEIVED[0]
-
-
-def pairs(array, dtype="f4"):
-    return np.stack([array.real, array.imag], -1).astype(dtype)
 
 
 def equal(tensor, array):

@@ -6,7 +6,7 @@ stronger users do not capture the search. Long codes have the processing gain fo
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,8 +15,11 @@ from numpy.lib.stride_tricks import sliding_window_view
 from torchbidir.acquisition.chip_rate import excerpt, read_chips
 
 LONGEST_SHORT_CODE = 160
-_LOADING = 0.03
+_LOADING = 0.01
 """Added to R's diagonal, as a share of its mean, so that a guess slightly off does not cancel the user."""
+_PATHS = 3
+_USUAL_RATES = (2, 3, 4, 8)
+_CLEARLY = 1.5
 
 Band = tuple[float, float]
 
@@ -43,15 +46,34 @@ class Search:
             frequency = self._refine_frequency(found, frequency, turns[start:], rotation)
         return found + start * self.chips, frequency
 
+    def is_stronger_elsewhere(self, offset: float, band: Band) -> bool:
+        """Whether the code is clearly stronger at another delay, frequency or rate than at `offset`."""
+        centre, shifts = self._grid(band)
+        powers = self._powers(offset, self.chips, centre, shifts)
+        # A later path of the same user may well be the strongest.
+        here = powers[: _PATHS + len(self.signature) - self.chips, len(shifts) // 2].max()
+        rates = _USUAL_RATES if self.samples_per_chip == 1 else ()
+        faster = [
+            replace(self, samples_per_chip=rate)._powers(0, self.chips, centre, np.zeros(1)) for rate in rates
+        ]
+        return any(others.max() > _CLEARLY * here for others in (powers, *faster))
+
     @property
     def _is_short(self) -> bool:
         return len(self.signature) <= LONGEST_SHORT_CODE
 
+    @property
+    def _steps(self) -> int:
+        """Guesses for each chip of delay, and for each cycle a symbol."""
+        return 4 if self._is_short else 2
+
+    def _grid(self, band: Band) -> tuple[float, np.ndarray]:
+        half = (band[1] - band[0]) / 2
+        return band[0] + half, np.linspace(-half, half, 2 * math.ceil(half * self._steps) + 1)
+
     def _coarse(self, offset: float | None, band: Band) -> tuple[float, float]:
-        steps = 4 if self._is_short else 2
-        centre, half = (band[0] + band[1]) / 2, (band[1] - band[0]) / 2
-        shifts = np.linspace(-half, half, 2 * math.ceil(half * steps) + 1)
-        phases = np.arange(steps) / steps if self.samples_per_chip > 1 else np.zeros(1)
+        centre, shifts = self._grid(band)
+        phases = np.arange(self._steps) / self._steps if self.samples_per_chip > 1 else np.zeros(1)
         firsts, delays = (phases, self.chips) if offset is None else (np.array([offset]), 1)
         powers = np.stack([self._powers(first, delays, centre, shifts) for first in firsts])
         first, delay, shift = np.unravel_index(powers.argmax(), powers.shape)
@@ -107,7 +129,11 @@ class Search:
     def _turns(self, offset: float, frequency: float) -> np.ndarray:
         """y[i + 1]·y[i]*, of the filter's outputs y."""
         rows, w = self._rows(offset, len(self.signature), frequency), self.signature
-        outputs = rows @ (np.linalg.solve(_loaded_covariance(rows), w) if self._is_short else w).conj()
+        if self._is_short:
+            # Loading in proportion to the user's own power spares that user, and still cancels stronger ones.
+            own = self._powers(offset, 1, frequency, np.zeros(1)).item() * np.vdot(w, w).real
+            w = np.linalg.solve(_loaded_covariance(rows) + own / 4 * np.eye(len(w)), w)
+        outputs = rows @ w.conj()
         return outputs[1:] * outputs[:-1].conj()
 
 

@@ -87,20 +87,30 @@ class Timing:
         self, read: PacketReader, samples: np.ndarray, signatures: np.ndarray, pilots: np.ndarray | None
     ) -> "Timing":
         """Search the start of each packet, given its length [B], signature [B,M] and pilots [B,P]."""
-        rate = self.samples_per_chip
-        start = max(math.floor(self.offsets[0] * rate), 0)
-        span = min(math.ceil(SEARCHED_CHIPS * rate), SEARCHED_SAMPLES)
-        offset = None if self.search_offset else self.offsets[0] - start / rate
         band = self.band or (self.frequencies[0], self.frequencies[0])
         found = np.empty((2, len(signatures)))
         for packet, signature in enumerate(signatures):
-            stop = max(min(start + span, int(samples[packet])), start + 1)
-            search = Search(
-                _tamed(read(slice(packet, packet + 1), start, stop)[0]), signature, self.chips, rate
-            )
-            found[:, packet] = search.run(offset, band, None if pilots is None else pilots[packet])
+            search, offset = self._start_of(packet, read, samples[packet], signature, SEARCHED_CHIPS)
+            known = None if pilots is None else pilots[packet]
+            found[:, packet] = search.run(None if self.search_offset else offset, band, known)
         offsets = found[0] if self.search_offset else self.offsets.repeat(len(signatures))
         return replace(self, offsets=offsets, frequencies=found[1])
+
+    def misses_the_code(self, read: PacketReader, samples: int, signature: np.ndarray) -> bool:
+        """Whether the first packet has its code clearly elsewhere than where it is read."""
+        search, offset = self._start_of(0, read, samples, signature, SEARCHED_CHIPS // 4)
+        reach, frequency = _auto_reach(self.chips), self.frequencies[0]
+        return search.is_stronger_elsewhere(offset, (frequency - reach, frequency + reach))
+
+    def _start_of(
+        self, packet: int, read: PacketReader, samples: int, signature: np.ndarray, chips: int
+    ) -> tuple[Search, float]:
+        """A search of up to `chips` from the first packet's offset, and that offset within it."""
+        rate = self.samples_per_chip
+        start = max(math.floor(self.offsets[0] * rate), 0)
+        stop = max(min(start + math.ceil(chips * rate), start + SEARCHED_SAMPLES, int(samples)), start + 1)
+        first = _tamed(read(slice(packet, packet + 1), start, stop)[0])
+        return Search(first, signature, self.chips, rate), self.offsets[0] - start / rate
 
     def describe(self) -> str:
         """Word what was given and what was found, or return "" if the samples are taken as they are."""
@@ -147,13 +157,16 @@ def _number(value: Any) -> Any:
 
 
 def _frequency(value: Any, highest: float) -> float:
-    return checks.number("frequency_offset, if not auto or LOW:HIGH,", _number(value), -highest, highest)
+    return checks.number("frequency_offset, in cycles a symbol,", _number(value), -highest, highest)
+
+
+def _auto_reach(chips: int) -> float:
+    return min(AUTO_CYCLES, max(chips / 8, 0.5))
 
 
 def _band(value: Any, chips: int, highest: float) -> Band | None:
     if _is_auto(value):
-        reach = min(AUTO_CYCLES, max(chips / 8, 0.5))
-        return -reach, reach
+        return -_auto_reach(chips), _auto_reach(chips)
     ends = value.split(":") if isinstance(value, str) and ":" in value else value
     if not isinstance(ends, list | tuple):
         return None

@@ -11,9 +11,13 @@ from torchbidir.receivers.state import decide
 
 MOST_WRONG = 0.3
 """Of the pilots' bits, or of all known bits. Guessing gets 0.5."""
-MOST_DOUBT = 0.17
-"""The mean of 1/(1 + exp|soft|), the error rate that the soft outputs claim. Noise claims about 0.23."""
-MOST_NOISE = 1 / 3
+FEW_WRONG = 0.1
+MOST_DOUBT = {1: 0.16, 2: 0.135}
+"""By the bits of a symbol, the mean of 1/(1 + exp|soft|): the error rate that the soft outputs claim.
+
+On noise they claim about 0.2 and 0.17.
+"""
+MOST_NOISE = 0.4
 STRETCH = 200
 FEWEST_BITS = 20
 
@@ -113,7 +117,25 @@ class Verdict:
             lines.append(
                 f"warning: the output looks like noise: {', and '.join(signs)}. Likely causes: {causes}"
             )
+        elif self._misses_the_code():
+            lines.append(
+                "warning: the code is stronger at another offset or rate, so the bits may be poor, "
+                "inverted or another user's; try --offset auto --frequency-offset auto, and check "
+                "--samples-per-chip"
+            )
         return lines
+
+    def _misses_the_code(self) -> bool:
+        """Confident outputs prove little: unless known bits vouch for them, look where the code is."""
+        recording, timing = self.recording, self.recording.timing
+        if recording.signature is None or not recording.is_stream or recording.lengths[0] < FEWEST_BITS:
+            return False
+        if (timing.search_offset and timing.band) or any(
+            share.bits >= FEWEST_BITS and share.rate < FEW_WRONG for share in (self.pilots, self.errors)
+        ):
+            return False
+        layout = recording.layout
+        return timing.misses_the_code(layout.read, layout.samples[0], recording.signature[0].numpy())
 
     def _bits(self, known: Tensor | None, packets: slice, symbols: slice) -> Tensor:
         """The bits [b, t, 1 or 2] that known symbols carry, and 0 where they are not known."""
@@ -128,7 +150,7 @@ class Verdict:
         doubts = torch.sigmoid(-soft.abs()).where(counted, 0)
         pieces = max(soft.shape[1] // STRETCH, 1)
         for doubt, mask in zip(doubts.tensor_split(pieces, 1), counted.tensor_split(pieces, 1), strict=True):
-            weak = doubt.sum((1, 2)) > MOST_DOUBT * mask.sum((1, 2))
+            weak = doubt.sum((1, 2)) > MOST_DOUBT[soft.shape[2]] * mask.sum((1, 2))
             self.noise.add(weak[:, None, None], mask)
             if weak.any():
                 place = packet + int(weak.int().argmax()), start
@@ -138,7 +160,7 @@ class Verdict:
     def _causes(self) -> list[str]:
         """What could explain noise, leaving out what the options have already dealt with."""
         recording, timing = self.recording, self.recording.timing
-        is_stream, has_code = "C" in recording.layout.axes, recording.signature is not None
+        is_stream, has_code = recording.is_stream, recording.signature is not None
         with_code = "" if has_code else " with --signature"
         known = "pilots" if self.pilots.exceeds(MOST_WRONG) else "known symbols"
         causes = {

@@ -136,6 +136,7 @@ class Recording:
         code_origin: str = "",
     ) -> None:
         self.path, self.shape, self.batched = path, layout.shape, "B" in layout.axes
+        self.is_stream = "C" in layout.axes
         self.layout, self.timing = layout, timing or Timing.from_options(layout.shape[2], 1, 0, 0)
         self._variables, self._pilot_zero, self._dtype = variables, pilot_zero, dtype
         self._known_symbols, self._code_origin = known_symbols, code_origin
@@ -204,7 +205,7 @@ class Recording:
     def _synchronise(self) -> None:
         """Search for what is not given, and count the symbols that are left."""
         (packets, _, width), timing, samples = self.shape, self.timing, self.layout.samples
-        if "C" not in self.layout.axes:
+        if not self.is_stream:
             resamples = timing.samples_per_chip != 1
             if resamples or timing.search_offset or timing.offsets.any():
                 raise ValueError(

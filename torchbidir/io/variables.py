@@ -117,7 +117,8 @@ def load(stored: Stored, name: str) -> np.ndarray:
 def _open_companion(variables: Variables, role: str, source: Any) -> Stored | None:
     flag = _FLAGS[role]
     if source is None:
-        if found := find(variables, role, flag):
+        # A field of some other struct may belong to other samples, so it is only suggested.
+        if found := find({name: variables[name] for name in variables if "." not in name}, role, flag):
             return variables[found]()
         for name in _whole(variables):
             if role != "symbols" and get_close_matches(_field(name), [role], cutoff=0.8):

@@ -84,7 +84,7 @@ def _looks_like_floats(content: bytes, word: str) -> bool:
     # Zeros, infinities and the usual NaN are sound floats of no telling size.
     plain = sizes & np.uint64((1 << (mantissa - 1)) - 1) == 0
     exponents = exponents[~(plain & np.isin(exponents, (0, (1 << (bits - 1 - mantissa)) - 1)))]
-    return len(exponents) < 16 or ((abs(np.diff(exponents)) > 24) | (exponents[1:] == 0)).mean() < 0.15
+    return len(exponents) < 16 or ((abs(np.diff(exponents)) > 16) | (exponents[1:] == 0)).mean() < 0.15
 
 
 def _likely_type(content: bytes) -> str:

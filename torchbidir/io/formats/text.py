@@ -3,8 +3,10 @@
 import io
 import json
 import re
+import unicodedata
 from array import array
 from collections.abc import Iterator
+from functools import partial
 from itertools import chain, islice
 from pathlib import Path
 
@@ -15,6 +17,7 @@ from torchbidir.io.formats.stored import Stored, Variables, join
 MAX_TEXT_BYTES = 64 << 20
 _MOST_TITLE_LINES = 1000
 _INSPECTED_LINES = 2000
+_EMPTY = "empty"
 
 _UNSIGNED = r"(?:\d++(?:[.,]\d*+)?|\.\d++)(?:e[-+]?\d++)?"
 _PLAIN = r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:e[-+]?\d++)?"
@@ -31,11 +34,12 @@ _SPELLINGS = [
 ]
 _CHARACTERS = str.maketrans(
     dict.fromkeys("\N{MINUS SIGN}\N{EN DASH}", "-")
-    | dict.fromkeys("\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}", " ")
-    | dict.fromkeys("\"'[]{}\ufeff\x1a\N{ZERO WIDTH SPACE}", "")
+    | dict.fromkeys("\"'`[]{}\ufeff\x1a\N{ZERO WIDTH SPACE}", "")
 )
 # A spreadsheet's #N/A or #DIV/0! is a missing value, which must not pass for a comment.
 _COMMENT = re.compile(r"(?:^|\s)(?:#(?!N/A|[A-Z/0]+[!?])|%|//)")
+_SLIP = re.compile(r"(?i)empty|n/?a|null|none|#n/a|#[a-z/0]+[!?]|[a-z.]+ (-\d+|[-+]?\d*[.,]\d+)")
+"""What stands in a cell whose number is missing or spoilt."""
 _REAL_NAME = re.compile(r"(.*[\W_])?(i|re|real|in.?phase)([\W_].*)?")
 _IMAGINARY_NAME = re.compile(r"(.*[\W_])?(q|im|imag|imaginary|quadrature)([\W_].*)?")
 _POLAR_NAME = re.compile(r"(phase|angle|arg)\b.*")
@@ -57,13 +61,18 @@ def text_variables(path: Path) -> Variables:
             f"it is past the limit of {MAX_TEXT_BYTES >> 20} MiB for text; save it as .npy, .mat or raw"
         )
     lines = _lines(path.read_bytes())
-    header, first = _skip_titles(lines)
+    title, first = _skip_titles(lines)
     inspected = [first, *islice(lines, _INSPECTED_LINES)]
-    separator, decimal_comma = _dialect([line for _, line in inspected], header)
+    separator, decimal_comma = _dialect([line for _, line in inspected], title[1])
+    split = partial(_fields, separator=separator, decimal_comma=decimal_comma)
     if _numbers_the_columns(inspected, separator):
-        header, inspected = "", inspected[1:]
-    table = _table(chain(inspected, lines), separator, decimal_comma)
-    table = _samples(table, [name.strip().lower() for name in header.split(separator)])
+        title, inspected = first, inspected[1:]
+    elif _is_spoilt_row(split(title[1]), len(split(first[1]))):
+        title, inspected = (0, ""), [title, *inspected]
+    names = [name.strip().lower() for name in title[1].lstrip("#%/ ").rstrip(",;|\t").split(separator)]
+    columns = _columns_of_numbers([split(line) for _, line in inspected], names)
+    table = _table(((number, split(line)) for number, line in chain(inspected, lines)), columns, len(names))
+    table = _samples(table, names if columns is None else [names[column] for column in columns], title[1])
     return {"received": lambda: Stored.of(table)}
 
 
@@ -75,23 +84,24 @@ def _lines(raw: bytes) -> Iterator[Line]:
         text = raw.decode("cp1252", "replace")  # Code pages differ in the words of a header only.
     if re.search(r"^# name: .*\s+# type: ", text[:4096], re.MULTILINE):
         raise ValueError("it is in Octave's text format; save it with -v7, as in save('-v7', 'file.mat')")
-    text = re.sub(r"\] *+,? *+\[", "\n", re.sub(r"\r++\n?", "\n", text)).translate(_CHARACTERS)
+    text = unicodedata.normalize("NFKC", re.sub(r"\r++\n?", "\n", text)).rstrip('"\n')
+    # A table of one column writes an empty cell as "", which is no blank line.
+    text = re.sub(r'(?m)^""$', _EMPTY, re.sub(r"\] *+,? *+\[", "\n", text)).translate(_CHARACTERS)
     for number, line in enumerate(io.StringIO(text), 1):
         if line.strip(" \t\n,;|"):
             yield number, line.strip(" \n")
 
 
-def _skip_titles(lines: Iterator[Line]) -> tuple[str, Line]:
+def _skip_titles(lines: Iterator[Line]) -> tuple[Line, Line]:
     """Return the last line of words before the numbers, and the first line of numbers."""
-    header = ""
+    title = 0, ""
     for number, line in islice(lines, _MOST_TITLE_LINES):
         fields = re.findall(r"[^\s,;|]+", _respell(_uncomment(line[:1000])))[:20]
-        # A line of numbers with a slip in it must be reported, not skipped as a title.
-        numeric = sum(bool(re.fullmatch(r"\W*(\.?\d.*|nan|inf|j)", field, re.IGNORECASE)) for field in fields)
-        begins_with_word = bool(fields) and not re.match(r"\W|\d|nan|inf|j\b", fields[0], re.IGNORECASE)
-        if numeric and 2 * numeric >= len(fields) + 4 * begins_with_word:
-            return header, (number, line)
-        header = line.lstrip("#%/ ")
+        numeric = [bool(re.fullmatch(r"(?i)\W*(\d.*|nan|inf|j)", field)) for field in fields]
+        # A line that begins with a number is data, so that a slip in it is reported.
+        if fields and (all(numeric) or (numeric[0] and fields[0] != "j") or sum(numeric) > len(fields) * 0.8):
+            return title, (number, line)
+        title = number, line
     raise ValueError("it holds no lines of numbers")
 
 
@@ -113,17 +123,13 @@ def _dialect(lines: list[str], header: str) -> tuple[str | None, bool]:
     ]
     text = "\n".join(lines)
     separator = next((mark for mark in ";|" if mark in text), None)
-    if "," not in text:
-        return separator or ("\t" if "\t" in text and " " not in text else None), False
-    if separator is None and ("." in text or re.search(r",\D|,\d++(?:e[-+]?\d++)?,", text, re.IGNORECASE)):
-        return ",", False
-    if separator or re.search(r"[\dj][ \t]+[-+]?\d", text):
-        grouped = re.findall(r"(?<![\d,])[1-9]\d{0,2},\d{3}(?!\d)", text)
-        if len(grouped) == text.count(",") and re.search(r"(?<![\d,])\d{2,3}(?![\d,])", text):
-            raise ValueError(
-                f"{grouped[0]} may have a decimal comma or a thousands mark; save it with neither"
-            )
-        return separator, True
+    if separator is None and "," in text:
+        has_decimal_commas = "." not in text and not re.search(r"(?i),\D|,\d++(?:e[-+]?\d++)?,", text)
+        if not has_decimal_commas:
+            return ",", False
+    if separator or "," not in text or re.search(r"[\dj][ \t]+[-+]?\d", text):
+        _check_thousands(text, ",." if separator else ",")
+        return separator or ("\t" if "\t" in text and " " not in text else None), "," in text
     if "," in header:
         return ",", False
     if re.search(r"-0,|,0\d|,\d+[-+]", text) or not all("," in line for line in lines):
@@ -133,6 +139,16 @@ def _dialect(lines: list[str], header: str) -> tuple[str | None, bool]:
     raise ValueError(
         f"{lines[0]!r:.40} may be one number or two; write decimals with a point, or put the header I,Q above"
     )
+
+
+def _check_thousands(text: str, marks: str) -> None:
+    """Refuse 1,234 or 1.234 where the other numbers do not show it to be a fraction."""
+    for mark in marks:
+        grouped = re.findall(rf"(?<![\d.,])[1-9]\d{{0,2}}[{mark}]\d{{3}}(?!\d)", text)
+        if grouped and len(grouped) == text.count(mark) and re.search(r"(?<![\d.,])\d{2,3}(?![\d.,])", text):
+            raise ValueError(
+                f"{grouped[0]} may have a decimal mark or a thousands mark; save it with neither"
+            )
 
 
 def _numbers_the_columns(lines: list[Line], separator: str | None) -> bool:
@@ -151,49 +167,78 @@ def _numbers_the_columns(lines: list[Line], separator: str | None) -> bool:
     return False
 
 
-def _table(lines: Iterator[Line], separator: str | None, decimal_comma: bool) -> np.ndarray:
-    values, width, rows = array("d"), 0, 0
-    for number, line in lines:
-        line = _respell(_uncomment(line)).rstrip(",;| \t")
-        if not line:
+def _fields(line: str, separator: str | None, decimal_comma: bool) -> list[str]:
+    line = _respell(_uncomment(line)).rstrip(",;| \t")
+    return (line.replace(",", ".") if decimal_comma else line).split(separator) if line else []
+
+
+def _number(field: str) -> complex | None:
+    # Python would read the (1.5) of an accountant's format as positive.
+    if "(" in field and "j" not in field:
+        return None
+    try:
+        return complex(re.sub(r"(?<=\S) ?([-+]) *", r"\1", field) if " " in field.strip() else field)
+    except ValueError:
+        return None
+
+
+def _is_spoilt_row(fields: list[str], width: int) -> bool:
+    """Whether what seemed to be the header is the first row of numbers, with one of them missing."""
+    if width == 1 and fields:
+        fields = [" ".join(fields)]
+    numbers = sum(_number(field) is not None for field in fields)
+    slips = sum(bool(_SLIP.fullmatch(field.strip())) for field in fields)
+    return len(fields) == width and (2 * numbers > width or 0 < slips == width - numbers)
+
+
+def _columns_of_numbers(rows: list[list[str]], names: list[str]) -> list[int] | None:
+    """Leave out named columns that hold no number at all, such as remarks. None stands for all columns."""
+    if not 1 < max(map(len, rows)) <= len(names):
+        return None
+    columns = {column for row in rows for column, field in enumerate(row) if _number(field) is not None}
+    return sorted(columns) if 0 < len(columns) < max(map(len, rows)) and len(rows) > 2 else None
+
+
+def _table(rows: Iterator[tuple[int, list[str]]], columns: list[int] | None, named: int) -> np.ndarray:
+    values, width = array("d"), 0
+    for line, fields in rows:
+        if not fields:
             continue
-        count = 0
-        for count, field in enumerate(
-            (line.replace(",", ".") if decimal_comma else line).split(separator), 1
-        ):
-            try:
-                value = complex(field)
-            except ValueError:
-                value = _spaced(field, number, count)
+        width = width or len(columns or fields)
+        if not (columns[-1] < len(fields) <= named if columns else len(fields) == width):
+            raise ValueError(f"line {line} has {len(fields)} cells, unlike the lines before it")
+        for column in columns or range(width):
+            if (value := _number(fields[column])) is None:
+                field = fields[column].strip()
+                what = (
+                    f"{field!r:.40} is not a plain number"
+                    if field not in ("", _EMPTY)
+                    else "the cell is empty"
+                )
+                raise ValueError(f"line {line}, column {column + 1}: {what}")
             values.extend((value.real, value.imag))
-        if rows and count != width:
-            raise ValueError(f"line {number} has {count} numbers, but the lines before it have {width}")
-        width, rows = count, rows + 1
-    table = np.frombuffer(values, complex).reshape(rows, width)
+    table = np.frombuffer(values, complex).reshape(-1, width)
     return table if table.imag.any() else table.real
 
 
-def _spaced(field: str, line: int, column: int) -> complex:
-    """Read a number such as "1 -2j", which has a space inside."""
-    try:
-        return complex(re.sub(r"(?<=\S) ?([-+]) *", r"\1", field))
-    except ValueError:
-        what = f"{field.strip()!r:.40} is not a number" if field.strip() else "the cell is empty"
-        raise ValueError(f"line {line}, column {column}: {what}") from None
-
-
-def _samples(table: np.ndarray, names: list[str]) -> np.ndarray:
+def _samples(table: np.ndarray, names: list[str], header: str) -> np.ndarray:
     """Join the columns that the header calls I and Q, or else drop a first column that counts the rows."""
-    if len(names) == table.shape[1] and not np.iscomplexobj(table):
-        real, imaginary = (
-            [column for column, name in enumerate(names) if pattern.fullmatch(name)]
-            for pattern in (_REAL_NAME, _IMAGINARY_NAME)
-        )
-        if len(real) == len(imaginary) > 0:
+
+    def named(pattern: re.Pattern[str], among: list[str]) -> list[int]:
+        return [column for column, name in enumerate(among) if pattern.fullmatch(name.strip())]
+
+    if not np.iscomplexobj(table):
+        real, imaginary = named(_REAL_NAME, names), named(_IMAGINARY_NAME, names)
+        if len(names) == table.shape[1] and len(real) == len(imaginary) > 0 and real != imaginary:
             return join(table[:, real], table[:, imaginary])
-        if any(_POLAR_NAME.fullmatch(name) for name in names):
+        if len(names) == table.shape[1] and named(_POLAR_NAME, names):
             raise ValueError("its columns are magnitude and phase; save the real and imaginary parts")
+        titled = re.split(r"[,;|\t]", header.lower())
+        if len(titled) > table.shape[1] and named(_REAL_NAME, titled) and named(_IMAGINARY_NAME, titled):
+            raise ValueError(f"its header, {header!r:.40}, names a column that has no numbers")
     with np.errstate(all="ignore"):
         steps = np.diff(table[:, 0].real)
         counts = len(steps) >= 3 and steps.min() > 0 and steps.max() < 1.5 * steps.min()
+    # pandas and R leave the column of row numbers without a name.
+    counts = counts or (names[:1] == [""] and len(names) == table.shape[1])
     return table[:, 1:] if counts and table.shape[1] > 1 else table

@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+import torch
+
+import torchbidir as tb
+from torchbidir.detection.run import judge
+from torchbidir.io import recordings
+
+PACKETS = tb.Uplink(users=3).sample(1, symbols=400, seed=0)
+STREAM, PILOTS = PACKETS.received.flatten().numpy(), PACKETS.symbols[:, :60]
+NOISE = np.random.default_rng(0).normal(size=(len(STREAM), 2)).view(complex)[:, 0]
+
+
+@pytest.fixture
+def verdict(tmp_path):
+    def run(samples, receiver=None, signature=PACKETS.signature, extra=None, **options):
+        np.savez(tmp_path / "a.npz", received=samples, **extra or {})
+        recording = tb.read_recording(tmp_path / "a.npz", signature=signature, **options)
+        return judge(receiver or tb.BidirectionalNLMS(), recording, torch.device("cpu"))
+
+    return run
+
+
+def turned(cycles):
+    return STREAM * np.exp(2j * np.pi * cycles * np.arange(len(STREAM)) / 16)
+
+
+@pytest.mark.parametrize("kind", ["dbpsk", "dqpsk", "bpsk"])
+def test_the_counts_are_those_of_ber(verdict, monkeypatch, kind):
+    monkeypatch.setattr(recordings, "BLOCK_SAMPLES", 16 * 25)
+    packets = tb.Uplink(snr_db=8, modulation=kind).sample(2, symbols=80, seed=0)
+    receiver = (
+        tb.BidirectionalNLMS(modulation=kind) if kind != "bpsk" else tb.ConventionalNLMS(engine="reference")
+    )
+    known = {"signature": packets.signature, "pilots": packets.symbols[:, :30]}
+    found = verdict(packets.received, receiver, known_symbols=packets.symbols, **known)
+    soft = receiver(packets.received, **known).soft
+    assert found.errors.hits and found.errors.rate == pytest.approx(
+        float(tb.ber(soft, packets.data, start=30))
+    )
+    assert found.pilots.rate == pytest.approx(
+        float(tb.ber(soft, packets.data, start=int(kind != "bpsk"), stop=30))
+    )
+    assert f"{kind.upper()} with {type(receiver).__name__}" in str(found) and "BER: 0." in str(found)
+
+
+@pytest.mark.parametrize("pilots", [PILOTS, None])
+@pytest.mark.parametrize(
+    ("samples", "advice", "options"),
+    [
+        (np.concatenate([NOISE[:7], STREAM]), "--offset auto", {"offset": "auto"}),
+        (STREAM.repeat(2), "--samples-per-chip", {"samples_per_chip": 2}),
+        (turned(0.25), "--frequency-offset auto", {"frequency_offset": "auto"}),
+        (turned(0.5), "--frequency-offset auto", {"frequency_offset": "auto"}),
+    ],
+    ids=["late", "oversampled", "quarter turn", "half turn"],
+)
+def test_a_fault_is_warned_of_and_the_advice_mends_it(verdict, samples, advice, options, pilots):
+    (line,) = verdict(samples, pilots=pilots).warnings()
+    assert line.startswith("warning: ") and advice in line
+    mended = verdict(samples, pilots=pilots, known_symbols=PACKETS.symbols, **options)
+    assert mended.warnings() == [] and mended.errors.rate < 0.02
+
+
+@pytest.mark.parametrize(
+    ("samples", "pilots", "words"),
+    [
+        (NOISE, None, "100% of the soft outputs"),
+        (NOISE, PILOTS, "of the pilots' bits disagree"),
+        (0 * NOISE, None, "100% of the soft outputs"),
+        (np.concatenate([STREAM[:3200], NOISE[3200:]]), PILOTS, "first at packet 0, symbol 200"),
+        (STREAM, PACKETS.data[:, :60], "Likely causes: the pilots are the data bits a"),
+        (STREAM + 100, None, "never change sign"),
+    ],
+)
+def test_what_did_not_work_says_so(verdict, samples, pilots, words):
+    assert words in verdict(samples, pilots=pilots).warnings()[0]
+
+
+def test_a_clean_file_has_no_warning_whatever_else_is_called_symbols(verdict):
+    found = verdict(STREAM, extra={"symbols": np.arange(5)})
+    assert found.warnings() == [] and "BER: not counted" in str(found)
+    with pytest.raises(ValueError, match="symbols must be ±1"):
+        verdict(STREAM, known_symbols=np.arange(5))
