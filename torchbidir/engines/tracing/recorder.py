@@ -118,19 +118,22 @@ class Recorder(TorchDispatchMode):
         read = [] if shape_only else _tensors([arguments, list(plain.values())])
         for tensor in read:
             self._note_if_outside(tensor)
+        varying = any(map(self.varies, read + changed))
+        for tensor in changed if varying else ():
+            self.view(tensor)  # a constant's numbers are kept before they are overwritten
 
         result = operator(*arguments, **options)
         results = result if isinstance(result, list | tuple) else [result]
         made, sources = _tensors(results), {_storage(tensor) for tensor in read}
         if not changed and made and all(_storage(tensor) in sources for tensor in made):
             return result  # a view that does not call itself one
-        if any(map(self.varies, read + changed)):
+        if varying:
             if isinstance(result, bool | int | float | complex):
                 self.refuse(f"{name}: {_BRANCH}")
             if _sized_by_data(operator, arguments):
                 self.refuse(f"{name}: the size of its result depends on data; use torch.where")
             if made:
-                self._record(name, arguments, plain, results, changed)
+                self._record(name, arguments, plain, results)
         else:
             for tensor in made:
                 self._buffers.pop(_storage(tensor), None)
@@ -139,13 +142,11 @@ class Recorder(TorchDispatchMode):
         self._writable |= {_storage(tensor): tensor for tensor in made}
         return result
 
-    def _record(self, name: str, arguments: Any, options: Any, results: Any, changed: list[Tensor]) -> None:
+    def _record(self, name: str, arguments: Any, options: Any, results: Any) -> None:
         name = name.removesuffix("_")
         if name.startswith("bitwise") and results[0].dtype == torch.bool:
             name = name.replace("bitwise", "logical")
         arguments, options = self._plain(arguments), {key: self._plain(x) for key, x in options.items()}
-        for tensor in changed:
-            self.view(tensor)  # what the write leaves of its buffer must be known
         views = tuple(self._written(tensor) if _tensors(tensor) else None for tensor in results)
         self.operations.append(Operation(name, arguments, options, views))
         self.lines.append(self._line())
