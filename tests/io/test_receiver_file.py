@@ -69,6 +69,13 @@ def test_baselines(tmp_path, name):
     assert named_receiver(str(tmp_path)).settings() == receiver.settings()
 
 
+@pytest.mark.parametrize("kind", [tb.BidirectionalNLMS, tb.BidirectionalCG, tb.BidirectionalRLS])
+def test_a_rake_keeps_its_shape(tmp_path, kind):
+    tb.save(kind(constraint="anchor", fingers=3, branches=2), tmp_path / "receiver.json")
+    loaded = tb.load(tmp_path / "receiver.json")
+    assert (loaded.constraint, loaded.fingers, loaded.branches) == ("anchor", 3, 2)
+
+
 def test_version_1_stays_readable():
     receiver = tb.load(FIXTURE)
     assert type(receiver) is tb.BidirectionalNLMS and receiver.symmetric

@@ -15,6 +15,10 @@ def soft(receiver):
     return receiver(PACKETS.received, PACKETS.symbols[:, :20], signature=PACKETS.signature).soft
 
 
+def brief(receiver):
+    return receiver(PACKETS.received[:, :8], signature=PACKETS.signature).soft.sum()
+
+
 @pytest.mark.parametrize(
     "receiver",
     [
@@ -146,10 +150,10 @@ def test_a_start_at_the_end_of_a_range_is_exact_and_has_the_one_sided_slope(forg
             return self.value
 
     def total(forgetting):
-        return soft(tb.BidirectionalRLS(forgetting, engine="reference")).sum()
+        return brief(tb.BidirectionalRLS(forgetting, engine="reference"))
 
     receiver = tb.BidirectionalRLS(forgetting, engine="reference")
-    found, at_one = soft(receiver).sum(), total(Fixed(1.0))
+    found, at_one = brief(receiver), total(Fixed(1.0))
     assert found.item() == pytest.approx(at_one.item(), rel=1e-12)
     raw = getattr(receiver.forgetting.source, "raw", None)
     raw = receiver.forgetting.raw if raw is None else raw
@@ -162,8 +166,7 @@ def test_a_start_at_the_end_of_a_range_is_exact_and_has_the_one_sided_slope(forg
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
 def test_transforms_reach_a_tensor_that_is_given():
     def total(step):
-        receiver = tb.BidirectionalNLMS(step, engine="reference")
-        return receiver(PACKETS.received[:, :8], signature=PACKETS.signature).soft.sum()
+        return brief(tb.BidirectionalNLMS(step, engine="reference"))
 
     step = torch.tensor(0.2, dtype=torch.float64)
     slope = ((total(0.2 + 1e-6) - total(0.2 - 1e-6)) / 2e-6).detach()

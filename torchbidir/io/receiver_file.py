@@ -1,6 +1,5 @@
 """Receivers as readable, versioned JSON."""
 
-import copy
 import json
 import warnings
 from collections.abc import Mapping
@@ -145,8 +144,7 @@ def _shortfall(receiver: Component, description: Any) -> str:
     """Word how the receiver that `description` builds differs from `receiver`, tensors apart."""
     try:
         with rebuilding(receiver):
-            modules = copy.deepcopy(_own_modules(receiver))
-            twin = build(json.loads(json.dumps(description)), modules)
+            twin = build(json.loads(json.dumps(description)), _own_modules(receiver))
     except (TypeError, ValueError) as error:
         return f"it will not load: {type(receiver).__name__} cannot be built from its settings ({error})"
     loaded = describe(plain_attributes(twin))
