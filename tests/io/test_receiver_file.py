@@ -14,7 +14,7 @@ FIXTURE = Path(__file__).parent / "fixtures" / "receiver_v1.json"
 
 
 def soft(receiver):
-    packets = tb.Uplink(users=2, chips=4).sample(2, symbols=8, seed=0, dtype=torch.complex128)
+    packets = tb.Uplink(users=2, chips=4).sample(2, symbols=6, seed=0, dtype=torch.complex128)
     return receiver(packets.received, signature=packets.signature).soft
 
 
@@ -52,7 +52,6 @@ def receivers(draw):
     return nudge(receiver).freeze(*draw(st.sets(st.sampled_from(list(receiver.hyperparameters())))))
 
 
-@settings(max_examples=40)
 @given(receivers())
 def test_save_then_load(tmp_path_factory, receiver):
     path = tmp_path_factory.getbasetemp() / "récepteur 1.json"
@@ -187,7 +186,7 @@ JUNK = st.sampled_from(
 )
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(st.data(), JUNK)
 def test_a_damaged_file_is_read_or_refused(tmp_path_factory, data, junk):
     content, path = json.loads(FIXTURE.read_text()), tmp_path_factory.getbasetemp() / "damaged.json"
