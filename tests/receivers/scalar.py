@@ -117,7 +117,7 @@ def rake(
     matrix, covariance = delta * level / chips * np.eye(chips), 10 * level / chips * np.eye(count)
     w, solution, metric = basis, np.linalg.solve(matrix, basis), np.eye(count)
     rho = np.array(mixing[1]) if mixing else np.ones(len(pairs))
-    s, misses, soft = [pilots[0]], [], [0.0]
+    s, misses, ratios, soft = [pilots[0]], [], [], [0.0]
 
     for i in range(len(r)):
         y = [w.conj().T @ r[i - k] for k in range(min(i, 16) + 1)]
@@ -128,7 +128,10 @@ def rake(
             z = np.vdot(reference, metric @ y[0]).real
             a = 1.0 if z >= 0 else -1.0
             misses.append(np.vdot(y[0] - a * reference, metric @ (y[0] - a * reference)).real / count)
-            soft.append(4 * z / np.average(misses, weights=0.98 ** np.arange(len(misses))[::-1]))
+            ages = 0.98 ** np.arange(len(misses))[::-1]
+            ratios.append(4 * z / np.average(misses, weights=ages))
+            mean = np.average(np.abs(ratios), weights=ages) / count
+            soft.append(ratios[-1] * (mean / (mean + 2) if count > 1 else 1))
             s.append(pilots[i] if i < len(pilots) else a * s[i - 1])
 
         live = [(n, d, far) for n, (d, far) in enumerate(pairs) if far <= i]

@@ -110,3 +110,16 @@ def compare(
     certain = evidence.abs() >= SOFT_LIMIT * noise
     soft = torch.where(certain, SOFT_LIMIT * evidence.detach().sign(), divide(~certain, evidence, noise))
     return soft if quadrature else soft[:, 0], turn, residual, count
+
+
+def calibrated(
+    soft: Tensor, evidence: Tensor, valid: Tensor, count: Tensor, fingers: int
+) -> tuple[Tensor, Tensor]:
+    """A rake's soft output times m/(m + 2), and the new m [B], the running mean of |soft| per finger.
+
+    4z over the noise is the log-likelihood ratio only where each finger's reference is clean, and a rake
+    works where none is. Noise alone gives one finger an m of 2.
+    """
+    size = (soft.abs() if soft.ndim == 1 else soft.abs().mean(1)) / fingers
+    evidence = evidence + divide(valid, size - evidence, count)
+    return per_packet(evidence / (evidence + 2), soft) * soft, evidence

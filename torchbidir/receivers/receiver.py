@@ -220,9 +220,7 @@ class Receiver(Recursion):
     ) -> State:
         def fresh(signature: Tensor | None) -> State:
             new = self.init(first_rows, signature)
-            if not zero:
-                return new
-            return new.replace(**{name: 0 * getattr(new, name) for name in ("filter", "anchor", "cross")})
+            return new.replace(filter=0 * new.filter, cross=0 * new.cross) if zero else new
 
         if state is None:
             return fresh(signature)

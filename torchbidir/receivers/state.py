@@ -1,7 +1,7 @@
 """What a receiver carries from one symbol to the next, and what a call returns."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,12 @@ from torch.utils import _pytree as pytree
 
 from torchbidir.receivers.arithmetic import along
 
-_MISSING = torch.zeros(0, device="cpu")
+LATER_FIELDS = ("level", "gains", "adapting", "alignment", "trace", "covariance", "evidence")
+"""A state that was stored without these has them with shape [0] until its stream goes on."""
+
+
+def _missing() -> Tensor:
+    return torch.zeros(0, device="cpu")
 
 
 # Neither class is frozen, because Lightning and Fabric set the fields of a copy to move or cast it.
@@ -41,6 +46,7 @@ class State:
         alignment: [B, 2], the turn from the pilots' phase to that of `symbols`, and the last pilot or 0.
         trace: [B], tr S.
         covariance: [B, F, F], an NLMS rake's V.
+        evidence: [B], a rake's running mean of |soft| per finger, before its calibration.
 
     >>> import torchbidir as tb
     >>> receiver, packets = tb.BidirectionalNLMS(), tb.Uplink().sample(2, symbols=50, seed=0)
@@ -66,13 +72,16 @@ class State:
     extra: dict[str, Tensor]
     position: int
     tracked: bool
-    # States that were stored without these get them when their stream goes on.
-    level: Tensor = _MISSING
-    gains: Tensor = _MISSING
-    adapting: Tensor = _MISSING
-    alignment: Tensor = _MISSING
-    trace: Tensor = _MISSING
-    covariance: Tensor = _MISSING
+    level: Tensor = field(default_factory=_missing)
+    gains: Tensor = field(default_factory=_missing)
+    adapting: Tensor = field(default_factory=_missing)
+    alignment: Tensor = field(default_factory=_missing)
+    trace: Tensor = field(default_factory=_missing)
+    covariance: Tensor = field(default_factory=_missing)
+    evidence: Tensor = field(default_factory=_missing)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update({name: _missing() for name in LATER_FIELDS} | stored)
 
     def replace(self, **changes: Any) -> "State":
         """A copy with some fields changed. `extra` sets the entries that it names, and keeps the others."""
@@ -122,7 +131,7 @@ def decide(soft: Tensor) -> Tensor:
     return soft.detach().sign().add_(0.5).sign_()
 
 
-TENSORS = tuple(field.name for field in fields(State) if field.type is Tensor)
+TENSORS = tuple(part.name for part in fields(State) if part.type is Tensor)
 
 
 def _assembled(children: Iterable[Any], static: tuple[int, bool]) -> State:

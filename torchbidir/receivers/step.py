@@ -10,7 +10,7 @@ from torchbidir.receivers import level, silence
 from torchbidir.receivers.arithmetic import energy, floor, inner, per_packet, push, unit_scale
 from torchbidir.receivers.component import Component
 from torchbidir.receivers.constants import POWER_FORGETTING
-from torchbidir.receivers.detection import Predictive, compare
+from torchbidir.receivers.detection import Predictive, calibrated, compare
 from torchbidir.receivers.pairs import Pairs, count_pairs, form_pairs
 from torchbidir.receivers.state import TENSORS, Output, State, decide
 from torchbidir.receivers.weighting import Weighting
@@ -88,6 +88,7 @@ class Recursion(Component):
             alignment=symbol_like.new_ones(batch, 2),
             trace=unused,
             covariance=unused,
+            evidence=power.new_zeros(batch) if w.ndim == 3 else unused,
         )
         state = level.start(state, self.instants)
         if self.weighting is None:
@@ -167,6 +168,9 @@ class Recursion(Component):
         soft, turn, residual, count = compare(
             outputs[:, 0], reference, valid, state.residual, state.residual_count, self.modulation == "dqpsk"
         )
+        if outputs.ndim == 3:
+            soft, evidence = calibrated(soft, state.evidence, valid, count, outputs.shape[2])
+            state = state.replace(evidence=evidence)
         return soft, turn * previous, state.replace(residual=residual, residual_count=count)
 
     def update(self, state: State, pairs: Pairs, weights: Tensor, values: Values) -> State:

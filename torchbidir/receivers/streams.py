@@ -9,9 +9,8 @@ from torch import Tensor, nn
 
 from torchbidir.receivers import inputs
 from torchbidir.receivers.arithmetic import energy, per_packet
-from torchbidir.receivers.state import TENSORS, State
+from torchbidir.receivers.state import LATER_FIELDS, TENSORS, State
 
-_LATER_FIELDS = ("level", "gains", "adapting", "alignment", "trace", "covariance")
 _checked_layouts: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 
 
@@ -51,7 +50,7 @@ def _signature(state: State, restart: Tensor) -> Tensor:
 
 def _completed(state: State, fresh: State) -> State:
     """A state from before the gain control, with the fields that it lacks. Its `power` may be tr S."""
-    changes = {name: getattr(fresh, name) for name in _LATER_FIELDS}
+    changes = {name: getattr(fresh, name) for name in LATER_FIELDS}
     power = state.power
     if fresh.trace.ndim == 1:
         changes["trace"] = state.power
