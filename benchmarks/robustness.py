@@ -55,7 +55,11 @@ def events(link: tb.Uplink, packets: tb.Packets) -> Iterator[tuple[str, Tensor, 
     yield "burst after noise", spliced(noise, 0, EVENT), late
     yield "the same, no pilots", spliced(noise, 0, EVENT), pilots[:, :0]
     joined = dataclasses.replace(link, interference_db=[0] * 7 + [20])
-    yield "user 20 dB up joins", spliced(joined.sample(len(rows), LENGTH, seed=HELD_OUT_SEED).received, EVENT), pilots
+    yield (
+        "user 20 dB up joins",
+        spliced(joined.sample(len(rows), LENGTH, seed=HELD_OUT_SEED).received, EVENT),
+        pilots,
+    )
 
 
 @torch.no_grad()

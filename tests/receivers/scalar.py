@@ -155,7 +155,8 @@ def rake(
         if rule == "rls":
             solution = np.linalg.solve(matrix, basis)
         else:
-            columns = zip(basis.T, solution.T, strict=True)
+            sizes = np.diag(solution.conj().T @ basis) / np.diag(solution.conj().T @ matrix @ solution)
+            columns = zip(basis.T, (sizes * solution).T, strict=True)
             solution = np.array([conjugate_gradient(matrix, c, x, iterations) for c, x in columns]).T
         w = solution / np.vdot(basis[:, 0], solution[:, 0])
         noise = w.conj().T @ matrix @ w

@@ -50,27 +50,89 @@ def test_a_new_rule_streams_learns_and_saves(tmp_path):
     torch.testing.assert_close(soft(WithMomentum(0.0)), soft(tb.BidirectionalNLMS()))
 
 
-def test_a_changed_step_never_runs_on_a_kernel():
-    class Renamed(tb.BidirectionalCG):
-        def __init__(self):
-            super().__init__(forgetting=0.9)
+class Careless(tb.Receiver):
+    """It divides by the row's energy, counts every symbol, and never looks at `pairs.heard`."""
 
-    class Grandchild(WithMomentum):
-        pass
+    def __init__(self, **options):
+        super().__init__(**options)
+        self.step_size = tb.Hyperparameter("step_size", 0.1, 0, 1)
 
-    class Gentle(tb.Mixing):
-        def weigh(self, state, pairs, values):
-            weights, state = super().weigh(state, pairs, values)
-            return weights / 2, state
+    def start(self, first, signature, values):
+        state = super().start(first, signature, values)
+        return state.replace(extra={"steps": torch.zeros_like(state.power)})
 
-    patched = tb.BidirectionalNLMS()
-    patched.update = lambda state, *_: state
-    for receiver in (Grandchild(), patched, tb.BidirectionalCG(weighting=Gentle())):
-        assert receiver.engine_for(PACKETS.received) == "reference"
-        receiver.engine = "numba"
-        with pytest.raises(ValueError, match="has a step of its own"):
-            soft(receiver)
-    assert Renamed().engine_for(PACKETS.received) == "numba"
+    def update(self, state, pairs, weights, values):
+        step = values["step_size"] / pairs.received[:, 0].norm(dim=1).square()
+        w = state.filter + step[:, None] * state.anchored(pairs.descent(weights))
+        return state.replace(filter=w, extra={"steps": state.extra["steps"] + 1})
+
+
+class Counting(tb.Weighting):
+    def __init__(self, key="weighed"):
+        super().__init__()
+        self.key = key
+
+    def start(self, state, count, values):
+        return state.replace(extra={self.key: torch.zeros_like(state.power)})
+
+    def weigh(self, state, pairs, values):
+        return pairs.present.double(), state.replace(extra={self.key: state.extra[self.key] + 2})
+
+
+@pytest.mark.parametrize("engine", ["reference", "numba"])
+def test_parts_keep_their_own_state_which_is_held_in_silence_and_can_be_recorded(engine):
+    received, receiver = PACKETS.received.clone(), Careless(instants=2, weighting=Counting(), engine=engine)
+    received[:, 4:7] = received[0, :2] = 0
+    out = receiver(received.requires_grad_(), signature=PACKETS.signature, record=("steps", "weighed"))
+    heard = received.detach().any(2).cumsum(1).double()
+    assert torch.equal(out.history["steps"], heard) and torch.equal(out.history["weighed"], 2 * heard)
+    # With λ_M = 0 the library's NLMS is the same rule, and it takes care of silence itself.
+    careful = tb.BidirectionalNLMS(0.1, power_forgetting=0, instants=2, engine="reference")
+    found, expected = (
+        (y, *torch.autograd.grad(y.tanh().sum(), received))
+        for y in (out.soft, careful(received, signature=PACKETS.signature).soft)
+    )
+    torch.testing.assert_close(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("receiver", "signature", "message"),
+    [
+        (Careless(weighting=Counting("steps")), PACKETS.signature, r"both write extra\['steps'\]"),
+        (Careless(), None, "signature is needed by a rule that is anchored"),
+        (
+            tb.BidirectionalNLMS(weighting=Layered().float()),
+            PACKETS.signature,
+            r"weights of weighting.layer are torch.float32; use receiver.weighting.layer.double\(\)",
+        ),
+    ],
+)
+def test_a_part_that_cannot_work_says_why(receiver, signature, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        soft(receiver, signature=signature)
+
+
+@pytest.mark.parametrize("kind", [Careless, tb.MatchedFilter, tb.BidirectionalNLMS, tb.BidirectionalRLS])
+def test_power_is_the_running_mean_of_the_energy(kind):
+    energies = PACKETS.received.abs().square().sum(2)
+    expected = energies[:, 0]
+    for energy in energies.unbind(1):
+        expected = 0.99 * expected + 0.01 * energy
+    out = kind(engine="reference")(PACKETS.received, signature=PACKETS.signature)
+    torch.testing.assert_close(out.state.power, expected)
+
+
+def test_a_detector_of_ones_own_serves_each_finger():
+    class Extrapolating(tb.Predictive):
+        def reference(self, outputs, symbols, taps):
+            line = 2 * outputs[:, 0] - symbols[:, 0] * symbols[:, 1] * outputs[:, 1]
+            return torch.where(symbols[:, 1] != 0, line, outputs[:, 0])
+
+    own, taps = (
+        soft(tb.BidirectionalRLS(fingers=2, detector=detector, engine="reference"))
+        for detector in (Extrapolating(2), tb.Predictive(2, [2.0, -1.0]))
+    )
+    torch.testing.assert_close(own, taps)
 
 
 def test_a_copy_keeps_trained_layers_and_the_random_state():

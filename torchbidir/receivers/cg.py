@@ -83,29 +83,33 @@ class BidirectionalCG(LeastSquares):
                 along_rows[..., None] * equations.rows
             ).sum(1)
 
-        return self._iterate(product, target, state.filter, values)[0]
+        return self._iterate(product, target, state.filter, product(state.filter), values)[0]
 
     def _start_anchored(self, state: State, loading: Tensor) -> State:
         return state.replace(cross=per_packet(reciprocal(loading), state.anchor) * state.anchor)
 
     def _solve_anchored(self, state: State, heard: Tensor, values: Values) -> tuple[Tensor, Tensor, State]:
         trace, scale = (per_packet(x, state.anchor) for x in (state.trace, ratio(1, state.trace)))
-        solutions, residuals = self._iterate(
-            lambda vectors: scale * hermitian.times(state.correlation, vectors),
-            state.anchor,
-            trace * state.cross,
-            values,
-        )
+
+        def product(vectors: Tensor) -> Tensor:
+            return scale * hermitian.times(state.correlation, vectors)
+
+        # A wrong decision puts the wanted user into Q, which changes the size of Q⁻¹c far more than its
+        # direction. Left to mend that, the few steps would spoil the direction.
+        last = trace * state.cross
+        image = product(last)
+        size = ratio(inner(last, state.anchor), inner(last, image).real)[..., None]
+        solutions, residuals = self._iterate(product, state.anchor, size * last, size * image, values)
         cross = torch.where(per_packet(heard, solutions), scale * solutions, state.cross)
         return solutions, state.anchor - residuals, state.replace(cross=cross)
 
     def _iterate(
-        self, product: Callable[[Tensor], Tensor], target: Tensor, w: Tensor, values: Values
+        self, product: Callable[[Tensor], Tensor], target: Tensor, w: Tensor, image: Tensor, values: Values
     ) -> tuple[Tensor, Tensor]:
-        """Step from `w` towards product(w) = `target`, [B, M] or [B, F, M]. Return w and its residual."""
+        """Step from `w`, whose product is `image`, towards product(w) = `target`. Return w and its residual."""
         eps = torch.finfo(target.dtype).eps
         converged = eps**CONVERGED_EXPONENT * energy(target)
-        direction = residual = target - product(w)
+        direction = residual = target - image
         for j in range(self.iterations):
             image = product(direction)
             curvature, remaining = inner(direction, image).real, energy(residual)

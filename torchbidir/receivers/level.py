@@ -16,6 +16,9 @@ from torchbidir.receivers.state import State
 RISE, FALL = 64.0, 1000.0
 """A row this many times above or below the running energy is a jump. Fades are deep, so FALL is larger."""
 
+BURST = 16.0
+"""What counts as a rise over a steady input in which no user has shown."""
+
 CONFIDENT = 8.0
 """A soft output beyond this shows a user: noise alone passes it once in fifty symbols."""
 
@@ -25,6 +28,7 @@ LOCKED = 0.1
 LONGEST_PAUSE = 64.0
 """The most confident symbols that adaptation waits for after a fall, which may be a gap with only noise."""
 
+_ROWS_TO_KNOW_THE_NOISE = 20.0
 _PROVEN_PER_PAUSED = 4.0
 _ROWS_KEPT_AT_RESTART = 4.0
 _NOISE_KEPT_AT_FALL = 0.05
@@ -60,7 +64,7 @@ def follow(state: State, size: Tensor, heard: Tensor, exact: bool) -> tuple[Stat
     size, gain = size.detach(), state.gains.detach()[:, 0]
     # Bursts that fade out and then jump in would walk the level out of the range of the numbers.
     low = math.sqrt(limits.tiny)
-    gain = torch.where(heard & (mean < low), gain * _CREEP, gain)
+    gain = torch.where(heard & (mean > 0) & (mean < low), gain * _CREEP, gain)
     gain = torch.where(heard & (mean > 1 / low), gain / _CREEP, gain)
 
     scaled = gain * size * gain
@@ -68,10 +72,12 @@ def follow(state: State, size: Tensor, heard: Tensor, exact: bool) -> tuple[Stat
         rise = (mean > 0) & (scaled > 0.01 / limits.eps * mean)
         fall = restart = torch.zeros_like(rise)
     else:
-        rise = (mean > 0) & (scaled > RISE * mean)
+        no_user = confidence < LOCKED
+        burst = no_user & (count > _ROWS_TO_KNOW_THE_NOISE) & (scaled > BURST * mean)
+        rise = (mean > 0) & (burst | (scaled > RISE * mean))
         # A level that lasted only a row or two was a click, and is left as readily as it was taken.
         fall = heard & ((FALL * scaled < mean) | ((count < 2.5) & (RISE * scaled < mean)))
-        restart = rise & (confidence < LOCKED)
+        restart = rise & no_user
     # Coming in above the old level, a burst leaves of the noise before it only a few rows' worth of loading.
     target = torch.where(restart, mean * (1 + count / _ROWS_KEPT_AT_RESTART), mean)
     jump = rise | fall

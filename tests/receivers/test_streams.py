@@ -1,0 +1,96 @@
+"""Pilots that recur, stored states, and damaged packets in training."""
+
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchbidir as tb
+
+PACKETS = tb.Uplink(users=2, chips=4).sample(3, symbols=16, seed=0, dtype=torch.complex128)
+FRAMED = PACKETS.symbols * (torch.arange(16) % 6 < 3)
+
+
+def predictive(**options):
+    return tb.BidirectionalRLS(detector=tb.Predictive(3, [1.5, -0.8, 0.2]), engine="reference", **options)
+
+
+@pytest.mark.parametrize("receiver", [predictive(), tb.ConventionalNLMS(engine="reference")])
+@torch.no_grad()
+def test_recurring_pilots_equal_a_call_for_each_frame(receiver):
+    whole, state, frames = receiver(PACKETS.received, FRAMED, record="symbols"), None, []
+    for rows, symbols in zip(PACKETS.received.split(6, 1), PACKETS.symbols.split(6, 1), strict=True):
+        out = receiver(rows, symbols[:, :3], state=state)
+        state, frames = out.state, [*frames, out.soft]
+    torch.testing.assert_close(whole.soft, torch.cat(frames, 1))
+    assert torch.equal(whole.history["symbols"][FRAMED != 0], FRAMED[FRAMED != 0])
+
+
+@pytest.mark.parametrize(("modulation", "turn"), [("dbpsk", -1), ("dqpsk", 1j)])
+@torch.no_grad()
+def test_pilots_do_no_harm_after_a_wrong_decision_has_turned_the_symbols(modulation, turn):
+    turned = FRAMED * torch.tensor([1] * 6 + [turn] * 10)
+    plain, other = (predictive(modulation=modulation)(PACKETS.received, x).soft for x in (FRAMED, turned))
+    torch.testing.assert_close(plain, other)
+
+
+def test_frames_of_all_ones_are_not_taken_for_bits():
+    time = torch.arange(60)
+    pilots = ((time < 11) | (time % 7 < 2)).float()
+    out = tb.MatchedFilter(engine="reference")(
+        torch.ones(1, 60, 2, dtype=torch.cfloat), pilots, signature=torch.tensor([1, 0])
+    )
+    assert (out.data == 1).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["BidirectionalNLMS", "BidirectionalCG", "BidirectionalRLS", "ConventionalRLS", "MatchedFilter"]
+)
+def test_a_state_that_release_0_1_0_stored_goes_on_as_it_did(name):
+    receiver = getattr(tb, name)(engine="reference")
+    stored = torch.load(Path(__file__).parent / "fixtures" / "states_v1.pt")
+    out = receiver(stored["received"][:, 8:], stored["pilots"][:, 8:], state=stored["states"][name].detach())
+    torch.testing.assert_close(out.soft, stored["soft"][name], rtol=1e-9, atol=1e-9)
+
+
+def test_a_saved_result_opens_with_the_default_load(tmp_path):
+    receiver = predictive(fingers=2)
+    first = receiver(PACKETS.received[:, :8], signature=PACKETS.signature)
+    torch.save(first, tmp_path / "result.pt")
+    kept, opened = (
+        receiver(PACKETS.received[:, 8:], state=out.state).soft
+        for out in (first, torch.load(tmp_path / "result.pt"))
+    )
+    assert torch.equal(kept, opened)
+
+
+@pytest.mark.parametrize("on_cpu", [True, False])
+@pytest.mark.parametrize(("row", "damage"), [(0, torch.nan), (5, torch.inf), (15, torch.nan)])
+def test_a_damaged_packet_that_the_loss_leaves_out_adds_no_gradient(row, damage, on_cpu, monkeypatch):
+    if not on_cpu:
+        monkeypatch.setattr("torchbidir.receivers.inputs.inspectable", lambda _: False)
+    receiver = tb.BidirectionalCG(tb.Controller(0.9, interval=4, memory=4), 2, engine="reference")
+    damaged = PACKETS.received.clone()
+    damaged[0, row, 1] = damage
+
+    def results(received):
+        first = receiver(received.requires_grad_()[:, :8], signature=PACKETS.signature)
+        soft = torch.cat([first.soft, receiver(received[:, 8:], state=first.state).soft], 1)
+        return soft, torch.autograd.grad(soft[1:].tanh().sum(), [received, *receiver.parameters()])
+
+    (soft, found), (clean, expected) = results(damaged), results(PACKETS.received.clone())
+    torch.testing.assert_close(found, expected)
+    torch.testing.assert_close((soft[1:], soft[0, :row]), (clean[1:], clean[0, :row]))
+    assert soft[0, row:].isnan().all()
+
+
+@pytest.mark.parametrize("instants", [2, 3])
+def test_every_parameter_has_a_gradient_in_every_call(instants):
+    """DistributedDataParallel waits for each one."""
+    receiver, state = predictive(instants=instants, weighting=tb.Mixing()), None
+    for rows in PACKETS.received.split(8, 1):
+        receiver.zero_grad()
+        out = receiver(rows, state=state)
+        out.soft.sum().backward()
+        state = out.state.detach()
+        assert all(parameter.grad is not None for parameter in receiver.parameters())
