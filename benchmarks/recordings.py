@@ -98,15 +98,14 @@ def warning(folder: Path) -> Iterator[str]:
         "0.25 cycle a symbol": {"frequency": 0.25},
         "0.5 cycle a symbol": {"frequency": 0.5},
     }
+    receiver = tb.BidirectionalNLMS()
     for name, fault in cases.items():
         warned = {True: 0, False: 0}
         for seed in range(FIRST_SEED, FIRST_SEED + PACKETS):
             packets = sent(1, seed)
             for pilots in warned:
                 recording = read(capture(packets, **{"rate": 1, **fault}), packets, folder, pilots)
-                warned[pilots] += bool(
-                    judge(tb.BidirectionalNLMS(), recording, torch.device("cpu")).warnings()
-                )
+                warned[pilots] += bool(judge(receiver, recording, torch.device("cpu")).warnings())
         yield f"{name}: {warned[True]} of {PACKETS} with pilots, {warned[False]} without"
 
 

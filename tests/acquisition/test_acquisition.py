@@ -95,6 +95,12 @@ def test_a_padded_code_gives_rows_that_overlap(read):
     assert rows[0].real.tolist() == [[0, 1, 2, 3, 4], [3, 4, 5, 6, 7], [6, 7, 8, 0, 0]]
 
 
+def test_more_streams_than_chips_each_with_its_code(read):
+    codes = np.arange(1.0, 16).reshape(5, 3)
+    for stored in codes, codes.T:
+        assert read(np.ones((5, 12)), axes="BC", signature=stored).signature.real.tolist() == codes.tolist()
+
+
 def test_memory_does_not_grow_with_the_file(tmp_path, monkeypatch):
     monkeypatch.setattr(recordings, "BLOCK_SAMPLES", 1 << 14)
     monkeypatch.setattr(timing, "SEARCHED_CHIPS", 1 << 12)

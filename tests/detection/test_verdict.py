@@ -9,6 +9,7 @@ from torchbidir.io import recordings
 PACKETS = tb.Uplink(users=3).sample(1, symbols=400, seed=0)
 STREAM, PILOTS = PACKETS.received.flatten().numpy(), PACKETS.symbols[:, :60]
 NOISE = np.random.default_rng(0).normal(size=(len(STREAM), 2)).view(complex)[:, 0]
+NLMS = tb.BidirectionalNLMS()
 
 
 @pytest.fixture
@@ -16,7 +17,7 @@ def verdict(tmp_path):
     def run(samples, receiver=None, signature=PACKETS.signature, extra=None, **options):
         np.savez(tmp_path / "a.npz", received=samples, **extra or {})
         recording = tb.read_recording(tmp_path / "a.npz", signature=signature, **options)
-        return judge(receiver or tb.BidirectionalNLMS(), recording, torch.device("cpu"))
+        return judge(receiver or NLMS, recording, torch.device("cpu"))
 
     return run
 
@@ -30,7 +31,9 @@ def test_the_counts_are_those_of_ber(verdict, monkeypatch, kind):
     monkeypatch.setattr(recordings, "BLOCK_SAMPLES", 16 * 25)
     packets = tb.Uplink(snr_db=8, modulation=kind).sample(2, symbols=80, seed=0)
     receiver = (
-        tb.BidirectionalNLMS(modulation=kind) if kind != "bpsk" else tb.ConventionalNLMS(engine="reference")
+        tb.BidirectionalNLMS(modulation=kind, engine="reference")
+        if kind != "bpsk"
+        else tb.ConventionalNLMS(engine="reference")
     )
     known = {"signature": packets.signature, "pilots": packets.symbols[:, :30]}
     found = verdict(packets.received, receiver, known_symbols=packets.symbols, **known)
@@ -75,6 +78,17 @@ def test_a_fault_is_warned_of_and_the_advice_mends_it(verdict, samples, advice, 
 )
 def test_what_did_not_work_says_so(verdict, samples, pilots, words):
     assert words in verdict(samples, pilots=pilots).warnings()[0]
+
+
+def test_recurring_pilots_are_never_counted_as_data(verdict):
+    is_pilot = torch.arange(400) % 20 < 5
+    pilots = PACKETS.symbols * is_pilot
+    found = verdict(STREAM + NOISE / 4, pilots=pilots, known_symbols=PACKETS.symbols)
+    rows = torch.tensor(STREAM + NOISE / 4).cfloat().view(1, 400, 16)
+    wrong = NLMS(rows, pilots, signature=PACKETS.signature).data != PACKETS.data
+    assert (found.pilots.bits, found.errors.bits) == (20 * 4, 20 * 15)
+    assert found.errors.hits == wrong[0, ~is_pilot].sum() > 0
+    assert verdict(STREAM, pilots=pilots).errors.bits == 0
 
 
 def test_a_clean_file_has_no_warning_whatever_else_is_called_symbols(verdict):

@@ -17,9 +17,9 @@ from torchbidir.acquisition.chip_rate import excerpt, read_chips
 LONGEST_SHORT_CODE = 160
 _LOADING = 0.01
 """Added to R's diagonal, as a share of its mean, so that a guess slightly off does not cancel the user."""
-_PATHS = 3
+_LATE_PATHS = 3
 _USUAL_RATES = (2, 3, 4, 8)
-_CLEARLY = 1.5
+_CLEAR_POWER_RATIO = 1.5
 
 Band = tuple[float, float]
 
@@ -51,12 +51,12 @@ class Search:
         centre, shifts = self._grid(band)
         powers = self._powers(offset, self.chips, centre, shifts)
         # A later path of the same user may well be the strongest.
-        here = powers[: _PATHS + len(self.signature) - self.chips, len(shifts) // 2].max()
+        here = powers[: _LATE_PATHS + len(self.signature) - self.chips, len(shifts) // 2].max()
         rates = _USUAL_RATES if self.samples_per_chip == 1 else ()
         faster = [
             replace(self, samples_per_chip=rate)._powers(0, self.chips, centre, np.zeros(1)) for rate in rates
         ]
-        return any(others.max() > _CLEARLY * here for others in (powers, *faster))
+        return any(others.max() > _CLEAR_POWER_RATIO * here for others in (powers, *faster))
 
     @property
     def _is_short(self) -> bool:

@@ -6,6 +6,7 @@ import tempfile
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 
+from torchbidir.cli.listing import add_listing
 from torchbidir.cli.options import RECEIVER_HELP, Parser, pick_device
 from torchbidir.cli.recording_options import add_recording_options, recording_options
 from torchbidir.io.atomic import claim_file, writing
@@ -74,6 +75,7 @@ def _parser() -> Parser:
     add("--allow-nonfinite", action="store_true", help="go on although some packets hold NaN or infinity")
     add("--quiet", action="store_true", help="show no progress bar")
     add_recording_options(parser.add_argument_group("reading and synchronising the recording"))
+    add_listing(parser, links=False)
     return parser
 
 

@@ -12,12 +12,14 @@ from torchbidir.receivers.state import decide
 MOST_WRONG = 0.3
 """Of the pilots' bits, or of all known bits. Guessing gets 0.5."""
 FEW_WRONG = 0.1
+"""Known bits that are this good vouch for the detection."""
 MOST_DOUBT = {1: 0.16, 2: 0.135}
 """By the bits of a symbol, the mean of 1/(1 + exp|soft|): the error rate that the soft outputs claim.
 
 On noise they claim about 0.2 and 0.17.
 """
 MOST_NOISE = 0.4
+"""Of the bits. A deep fade makes one stretch of STRETCH symbols look like noise, and is no fault."""
 STRETCH = 200
 FEWEST_BITS = 20
 
@@ -162,6 +164,7 @@ class Verdict:
         recording, timing = self.recording, self.recording.timing
         is_stream, has_code = recording.is_stream, recording.signature is not None
         with_code = "" if has_code else " with --signature"
+        resampled = timing.samples_per_chip != 1
         known = "pilots" if self.pilots.exceeds(MOST_WRONG) else "known symbols"
         causes = {
             f"the {known} are the data bits a, not the transmitted symbols b = cumprod(a)": (
@@ -169,11 +172,9 @@ class Verdict:
                 and (self.pilots.exceeds(MOST_WRONG) or self.errors.exceeds(MOST_WRONG))
             ),
             f"the symbols start elsewhere (--offset auto{with_code})": is_stream and not timing.search_offset,
-            "there are several samples a chip (--samples-per-chip)": is_stream
-            and timing.samples_per_chip == 1,
-            "the timing drifts (give --samples-per-chip exactly, as sample rate/chip rate)": (
-                is_stream and timing.samples_per_chip != 1
-            ),
+            "the packet starts beyond the search (give --offset in chips)": timing.search_offset,
+            "there are several samples a chip (--samples-per-chip)": is_stream and not resampled,
+            "the timing drifts (give --samples-per-chip exactly, as sample rate/chip rate)": resampled,
             f"the carrier is off (--frequency-offset auto{with_code})": not timing.band,
             "the carrier is outside the range searched (--frequency-offset=LOW:HIGH)": bool(timing.band),
             "the samples are of another type (--sample-type)": recording.layout.stored.is_raw,

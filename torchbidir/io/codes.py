@@ -26,7 +26,7 @@ def read_codes(path: PathLike, chips: int | None = None, users: int | None = Non
         matrix = _as_matrix(load(open_main(variables, role, f"{Path(path).name}:NAME", name), "codes"))
         if chips is not None and chips not in matrix.shape:
             raise ValueError(f"the codes are {list(matrix.shape)}, so they do not have {chips} chips")
-        if chips is None and users in matrix.shape:
+        if chips is None and users and users in matrix.shape:
             chips = matrix.size // users
         codes = matrix.T if _in_columns(matrix, (chips,)) else matrix
         check_codes(codes, "a code")

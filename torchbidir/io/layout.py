@@ -168,9 +168,15 @@ def _cut_stream(stored: Stored, order: str, chips: int | None, signature: np.nda
                 "received is one long stream; give the code with --signature, or its length with --chips"
             )
         return Layout(stored, order, chips)
-    length = max(np.atleast_1d(signature).shape)
+    packets = stored.shape[order.index("B")] if "B" in order else 1
+    codes = np.atleast_2d(signature.squeeze())
+    if packets > 1 and codes.ndim == 2 and packets in codes.shape and 1 not in codes.shape:
+        codes = codes if len(codes) == packets else codes.T
+    elif codes.shape[-1] < max(codes.shape):
+        codes = codes.swapaxes(-1, int(np.argmax(codes.shape)))
+    length = codes.shape[-1]
     # The zeros after a code make room for its later paths, which reach into the next symbol.
-    padded = signature.size == length and not signature.ravel()[chips or length :].any()
+    padded = not codes[..., chips or length :].any()
     return Layout(stored, order, chips or length, length if padded else 0)
 
 

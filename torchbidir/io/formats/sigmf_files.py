@@ -68,8 +68,9 @@ def _runs(fields: Fields, captures: list[Fields], dataset: _Dataset, channels: i
     if edges != sorted(edges):
         raise ValueError("core:sample_start must rise from capture to capture, and stay within the data")
     runs: list[list[Stored]] = [[]]
+    rate = fields.get("core:sample_rate")
     for index, ((first, last), skipped) in enumerate(zip(pairwise(edges), accumulate(headers), strict=True)):
-        if index and runs[-1] and _has_gap(*captures[index - 1 : index + 1], fields.get("core:sample_rate")):
+        if index and runs[-1] and _has_gap(captures[index - 1], captures[index], rate):
             runs.append([])
         if last > first:
             position = dataset.start + skipped + first * dtype.itemsize * channels

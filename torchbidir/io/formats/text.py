@@ -50,8 +50,9 @@ Line = tuple[int, str]
 def looks_like_text(start: bytes) -> bool:
     """Whether a file's first bytes are text with digits in it. Samples have control characters."""
     text = start.decode(json.detect_encoding(start), "replace")
-    plain = sum(character.isascii() for character in text) > 0.8 * len(text)
-    return plain and bool(re.search(r"\d", text)) and not re.search(r"[\0-\x08\x0e-\x19\x1b-\x1f\x7f]", text)
+    if re.search(r"[\0-\x08\x0e-\x19\x1b-\x1f\x7f]", text) or not re.search(r"\d", text):
+        return False
+    return len(text.encode("ascii", "ignore")) > 0.8 * len(text)
 
 
 def text_variables(path: Path) -> Variables:
