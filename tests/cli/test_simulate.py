@@ -1,13 +1,21 @@
 import csv
 import os
+import re
 import socket
 import subprocess
 import sys
 import time
 
+import numpy as np
 import pytest
 
+import torchbidir as tb
+from torchbidir.cli import listing
 from torchbidir.cli.main import main
+from torchbidir.cli.values import join_brackets, read_link, read_values
+from torchbidir.io.descriptions import build_link
+from torchbidir.io.presets import PRESETS
+from torchbidir.io.settings import parse_value
 
 SMALL = ["--symbols=20", "--pilots=5", "--batch=8", "--precision=0", "--quiet", "--device=cpu"]
 LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo" if sys.platform == "linux" else "lo0", "OMP_NUM_THREADS": "1"}
@@ -46,10 +54,54 @@ def test_a_range_has_no_rounding_error(tmp_path):
 
 
 @pytest.mark.parametrize(
+    "text", ["[0 5 10]", "[0:5:10]", "[0, 5, 10]", "[ 0; 5; 10 ]", "[0 5:5:10]", "[0:5:5, 1e1]", "0:5:10"]
+)
+def test_matlabs_rows_are_read_from_flags_and_from_yaml(text):
+    (word,) = join_brackets(f"snr_db={text}".split())
+    for values in word.partition("=")[2], parse_value(text):
+        assert read_values("snr_db", values) == [0, 5, 10]
+
+
+def test_a_row_is_one_value_of_a_setting_that_takes_several():
+    assert read_values("path_powers_db", "[0 -3],[0,-6]") == [[0, -3], [0, -6]]
+    assert read_link(join_brackets(["path_powers_db=[0", "-3]", "paths=2"])) == {
+        "path_powers_db": [0, -3],
+        "paths": 2,
+    }
+
+
+def test_codes_come_from_a_file_beside_the_configuration_and_the_figure_may_be_svg(tmp_path):
+    codes = [[1, 1, -1, 1], [1, -1, 1, 1], [-1, 1, 1, 1]]
+    np.savetxt(tmp_path / "codes.csv", codes, delimiter=",")
+    (tmp_path / "sweep.yaml").write_text(
+        "link: {codes: codes.csv}\nreceivers: [MatchedFilter(engine=reference)]"
+    )
+    flags = ["--config", str(tmp_path / "sweep.yaml"), "--sweep", "users=[1", "3]", "--figure-format=svg"]
+    assert simulate(tmp_path / "out", *flags) == 0
+    assert [parse_value(row["codes"]) for row in rows(tmp_path / "out")] == [codes[:1], codes]
+    assert 'width="252pt"' in (tmp_path / "out" / "ber.svg").read_text("utf-8")
+    assert build_link(read_link([f"codes={tmp_path / 'codes.csv'}", "users=2"])).codes.tolist() == codes[:2]
+
+
+def test_help_lists_every_receiver_preset_and_link_setting_with_its_default(capsys):
+    with pytest.raises(SystemExit):
+        main(["simulate", "--help"])
+    words = set(re.findall(r"[\w-]+", capsys.readouterr().out))
+    kinds = {name: getattr(tb, name) for name in tb.__all__ if name[0].isupper() and name != "Receiver"}
+    assert {name for name, kind in kinds.items() if hasattr(kind, "engine_for")} | set(PRESETS) <= words
+    listed = dict(re.findall(r"(\w+)=([\w.]+)", " ".join(listing.LINKS.values())))
+    settings = tb.MulticarrierUplink().settings() | tb.RelayUplink().settings()
+    assert settings.keys() <= words
+    assert all(parse_value(text) == settings[name] for name, text in listed.items())
+
+
+@pytest.mark.parametrize(
     ("options", "message"),
     [
         (["--link", "user=3"], "did you mean 'users'"),
         (["--link", "kind=rely"], "did you mean 'relay'"),
+        (["--link", "codes=walsch"], "did you mean 'walsh'"),
+        (["--link", "codes=missing.csv"], "missing.csv"),
         (["--sweep", "snr_db"], "SETTING=VALUE"),
         (["--sweep", "snr_db=0:0:5"], "FIRST:STEP:LAST"),
         (["--receiver", "nlms", "nlms"], "two receivers are labelled"),

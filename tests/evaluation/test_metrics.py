@@ -43,6 +43,30 @@ def test_mask_and_window_equal_slicing(metric, shape):
     assert torch.allclose(each[1], metric(soft[1:2], data[1:2], mask))
 
 
+@pytest.mark.parametrize("metric", METRICS)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16, torch.int8])
+def test_bits_as_0_and_1_are_refused_or_else_give_nan(metric, dtype):
+    bits = torch.tensor([[0, 1, 1, 0]], dtype=dtype)
+    signs = 1 - 2 * bits
+    for soft, data, name in (bits, bits, "data"), (signs, bits, "data"), (bits, signs, "soft"):
+        with pytest.raises(ValueError, match=f"^{name} .* 1 - 2 \\* bits"):
+            metric(soft, data)
+        assert torch.vmap(metric)(soft[None], data[None]).isnan()
+    assert torch.vmap(metric)(signs[None], signs[None]) == metric(signs, signs)
+    assert metric(0 * signs, signs, bits == 1).isfinite()
+
+
+@pytest.mark.parametrize("loss", METRICS[1:])
+@pytest.mark.parametrize("unknown", [0, math.nan])
+def test_what_the_mask_leaves_out_changes_neither_loss_nor_gradient(loss, unknown):
+    soft, data = draw(3, 10)
+    soft[0], data[0] = math.nan, unknown
+    mask = (torch.arange(3) > 0)[:, None].expand(3, 10)
+    masked, sliced = loss(soft.requires_grad_(), data, mask), loss(soft[1:], data[1:])
+    torch.testing.assert_close(masked, sliced)
+    torch.testing.assert_close(*(torch.autograd.grad(value, soft) for value in (masked, sliced)))
+
+
 def test_a_tie_decides_plus_one():
     assert tb.ber(torch.zeros(1, 4), torch.tensor([[1, 1, 1, -1]])) == 0.25
 
@@ -72,8 +96,10 @@ def test_no_value_is_read_on_the_host(metric):
     assert metric(soft, soft, soft > 0, start=2).device.type == "meta"
 
 
-def test_half_precision_counts_exactly():
-    soft = torch.ones(1, 100_000, dtype=torch.float16)
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_half_precision_counts_exactly(dtype):
+    soft = torch.ones(1, 100_000, dtype=dtype)
+    assert tb.cross_entropy(soft, soft).item() == pytest.approx(math.log1p(math.exp(-1)))
     assert tb.ber(soft, -soft, soft > 0) == 1
 
 

@@ -91,6 +91,19 @@ def test_dqpsk_counts_two_bits_a_symbol():
     assert [row["bits"] for row in results.rows()] == [300, 600]
 
 
+def test_recurring_pilots_are_told_and_never_count():
+    class Parrot(nn.Module):
+        """It gives a number only at pilots, so each bit that counts must be an error."""
+
+        def forward(self, received, pilots=None, *, signature=None):
+            assert (pilots != 0).eq(torch.arange(20) % 8 < 3).all()
+            return SimpleNamespace(soft=pilots.masked_fill(pilots == 0, math.nan))
+
+    for start, counted in (None, 11), (1, 11), (9, 6):
+        (row,) = run(Parrot(), pilots=3, pilot_period=8, start=start).rows()
+        assert (row["errors"], row["bits"], row["pilot_period"]) == (20 * counted, 20 * counted, 8)
+
+
 def test_it_stops_at_the_first_batch_that_is_precise_enough():
     tally = run(precision=0.2, max_packets=10_000).points[0].tallies["plain"]
     assert tally.precision <= 0.2 < run(max_packets=tally.packets - 8).points[0].tallies["plain"].precision
@@ -178,6 +191,31 @@ def test_version_1_resumes_and_can_gain_points(tmp_path):
     assert dataclasses.asdict(results.points[1].tallies["plain"]) == saved and len(calls) == 3
 
 
+def test_version_1_resumes_although_links_and_receivers_have_gained_settings(tmp_path):
+    shutil.copytree(FIXTURE.with_name("sweep_v1_receivers"), tmp_path, dirs_exist_ok=True)
+    schedule, plain = tb.Schedule([0.3, 0.1], [0, 10]), {"engine": "reference"}
+    receivers = {
+        "nlms": tb.BidirectionalNLMS(schedule, weighting=tb.Mixing(), **plain),
+        "cg": tb.BidirectionalCG(iterations=1, detector=tb.Predictive(2), **plain),
+        "rls": tb.ConventionalRLS(**plain),
+        "mmse": tb.KnownChannelMMSE(**plain),
+    }
+    link, options = LINK.replace(paths=2), {"out": tmp_path, "resume": True, "batch": None, "max_packets": 1}
+    with pytest.raises(ValueError, match="antennas was 1"):
+        run(receivers, link=link.replace(antennas=2), **options)
+    with pytest.raises(ValueError, match="pilot_period was None"):
+        run(receivers, link=link, pilot_period=10, **options)
+    assert [row["errors"] for row in run(receivers, link=link, **options).rows()] == [30, 31, 36, 26]
+
+
+def test_a_sweep_runs_where_it_is_told_under_another_default_device():
+    with torch.device("meta"):
+        link = tb.Uplink(users=1, chips=2, codes=[[1, -1]], snr_db=0, carrier_offset=0.1, rician_factor=1)
+        there = run(link=link, device="cpu", pilot_period=10)
+        assert link.sample(1, 3).received.is_meta
+    assert tallies(there) == tallies(run(link=link, pilot_period=10))
+
+
 @pytest.mark.parametrize(("old", "new"), [('"bits": 300', '"bits": 0'), ('"errors"', '"e"'), ("}", "")])
 def test_damaged_counts_are_refused_and_kept(tmp_path, old, new):
     damaged = (FIXTURE / "counts.json").read_text().replace(old, new)
@@ -197,6 +235,10 @@ def test_damaged_counts_are_refused_and_kept(tmp_path, old, new):
         ({"pilots": 20}, "pilots must be an integer from 0 to 19"),
         ({"symbols": 10**9}, "one packet would take"),
         ({"start": 0}, "start must be"),
+        ({"pilot_period": 5}, r"pilot_period \(5\) must be more than pilots"),
+        ({"pilot_period": 16, "start": 17}, "is a pilot; lower start"),
+        ({"axis": "ebn0"}, "needs snr_db as the first swept setting"),
+        ({"figure_format": "doc"}, "figure_format must be one of"),
         ({"precision": 10}, "precision must be"),
         ({"resume": True}, "resume needs out"),
         ({"receivers": [Despreader(), Despreader()]}, "two receivers are of one class"),

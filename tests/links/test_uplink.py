@@ -7,6 +7,7 @@ from itertools import combinations
 import numpy as np
 import pytest
 import torch
+from scipy.linalg import hadamard
 from scipy.special import j0
 
 import torchbidir as tb
@@ -116,6 +117,31 @@ def test_gold_codes_have_three_valued_correlation(register, peak):
     assert values == {-1, -peak, peak - 2}
 
 
+def test_walsh_codes_are_the_rows_of_a_hadamard_matrix():
+    codes = tb.Uplink(users=5, codes="walsh").sample(1, symbols=1, seed=0).channel.codes[0]
+    np.testing.assert_array_equal(4 * codes, hadamard(16)[:5])
+
+
+def test_own_codes_may_be_time_slots_and_serve_fewer_users():
+    link = tb.Uplink(users=3, chips=3, codes=torch.eye(3)).replace(users=2)
+    assert torch.equal(link.sample(1, symbols=1, seed=0).channel.codes[0], torch.eye(3)[:2])
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_neither_the_default_precision_nor_that_of_a_setting_changes_the_packets(dtype):
+    def draw():
+        settings = {"codes": torch.tensor([[1.0, -1.0]]), "snr_db": torch.tensor([3.0]), "rician_factor": 1}
+        link = tb.MulticarrierUplink(users=1, chips=2, carrier_offset=0.1, **settings)
+        return link.sample(1, 9, seed=0, data=-torch.ones(1, 9)).received
+
+    expected = draw()
+    torch.set_default_dtype(dtype)
+    try:
+        assert torch.equal(draw(), expected)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
 def test_random_codes_and_symbols_are_fair_and_independent():
     packets = tb.Uplink(users=2, modulation="bpsk").sample(2000, symbols=16, seed=7)
     codes = packets.channel.codes * 4
@@ -193,6 +219,8 @@ def test_links_draw_on_a_device_that_holds_no_values(link):
         ({"codes": np.ones((4, 16))}, r"codes must have shape .*\[8, 16\]"),
         ({"codes": torch.zeros(8, 16)}, "none may be all zero"),
         ({"codes": np.ones((8, 16), bool)}, "codes must be signed"),
+        ({"codes": np.arange(128).reshape(8, 16) % 2}, "codes hold only 0 and 1"),
+        ({"codes": "walsh", "chips": 12}, "power of 2"),
         ({"snr_db": [10, 20]}, "use torch.tensor"),
         ({"codes": None}, "codes must be one of .* or an array"),
         ({"interference_db": [0, 0]}, "interference_db must be one number or 7"),

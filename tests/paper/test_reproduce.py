@@ -9,11 +9,13 @@ import pytest
 import torch
 
 import torchbidir as tb
+from benchmarks.verdicts import table
 from torchbidir.cli.main import main
-from torchbidir.paper import bench, verdicts
+from torchbidir.paper import bench, claims, verdicts
 from torchbidir.paper.estimates import Estimate, decibels
-from torchbidir.paper.figures import FIGURES
+from torchbidir.paper.figures import FIGURES, figures_of
 from torchbidir.paper.operations import Counter, multiplications
+from torchbidir.paper.study import Study
 
 
 def test_intervals_cover_a_known_ratio_of_paired_means():
@@ -68,11 +70,22 @@ def test_operations_grow_with_the_stated_power_of_the_chips(kind, degree):
 
 def test_the_command_writes_every_figure_and_claim(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(bench, "Bench", partial(bench.Bench, shrink=10))
-    command = ["reproduce", "--packets", "8", "--device", "cpu", "--out", str(tmp_path)]
+    command = [
+        "reproduce",
+        "--packets",
+        "8",
+        "--device",
+        "cpu",
+        "--link",
+        "snr_db=15",
+        "--out",
+        str(tmp_path),
+    ]
+    command += ["--figure-format", "svg"]
     assert main(command) == 0
     assert len(FIGURES) == 12
     for name in FIGURES:
-        assert (tmp_path / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (tmp_path / f"{name}.svg").read_bytes().startswith(b"<?xml")
         _, *rows = csv.reader((tmp_path / f"{name}.csv").read_text("utf-8").splitlines())
         value, low, high = np.array([row[4:] for row in rows], float).T
         known = np.isfinite(value)  # so few packets may have no errors to take a ratio of
@@ -83,9 +96,37 @@ def test_the_command_writes_every_figure_and_claim(tmp_path, monkeypatch, capsys
     assert all(check["claim"] in (tmp_path / "claims.md").read_text("utf-8") for check in checks)
     settings = json.loads((tmp_path / "settings.json").read_text("utf-8"))
     assert (settings["packets"], settings["receivers"]["bidirectional NLMS"]["constraint"]) == (8, "power")
+    assert settings["uplink"]["snr_db"] == settings["relay"]["snr_db"] == 15
 
     assert main(command) == 2
     assert "--overwrite" in capsys.readouterr().err
+
+
+def test_claims_that_a_link_rules_out_are_not_tested_and_the_relays_follow_where_they_can():
+    study = Study(bench.Bench(2, shrink=10), tb.Uplink(paths=3))
+    study.receivers = {name: each.replace(engine="reference") for name, each in study.receivers.items()}
+    untested = [claim.verdict for part in (claims._analysis, claims._relays) for claim in part(study)]
+    assert [verdict == "not tested" for verdict in untested] == [False, True, False, False, *[True] * 4]
+    assert len(figures_of(study)) == 10 and study.row == 18
+    assert Study(study.bench, tb.Uplink(snr_db=10, chips=32)).relay == tb.RelayUplink(snr_db=10, chips=32)
+
+
+def test_a_verdict_has_changed_only_if_no_straddling_interval_could_undo_it():
+    def column(*lows):
+        checks = [verdicts.Check("", Estimate(low + 1, low, low + 2), verdicts.HIGHER) for low in lows]
+        return [verdicts.Claim("", "it gains", checks)]
+
+    assert "it gains" not in table({"a": column(1, 1), "b": column(1, -1), "c": column()})
+    assert table({"a": column(1, 1), "b": column(-3, -1)}).endswith("| holds | **no or in part** |")
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"),
+    [("kind=relay", "must be an uplink"), ("interference_db=[1:7]", "must allow for 2 to 16 users")],
+)
+def test_a_link_that_the_experiments_cannot_use_is_refused_at_once(setting, message, tmp_path, capsys):
+    assert main(["reproduce", "--out", str(tmp_path / "out"), "--link", setting]) == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("option", [["--packets", "1"], ["--seed", "-1"], ["--quick", "--packets", "9"]])
