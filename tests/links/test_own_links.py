@@ -4,6 +4,7 @@ import copy
 import json
 import math
 import pickle
+from functools import cached_property
 from pathlib import Path
 
 import pytest
@@ -61,6 +62,16 @@ def test_a_copy_keeps_what_the_subclass_fixed_and_what_was_set_later(link):
     link.offset, link.note = 0.3, "later"
     twin = pickle.loads(pickle.dumps(link)).replace(snr_db=1).replace(paths=2)
     assert twin.settings() == link.settings() | {"snr_db": 1, "paths": 2} and twin.note == "later"
+
+
+def test_a_copy_does_not_keep_a_cache():
+    class Caching(Awgn):
+        @cached_property
+        def variance(self):
+            return 10 ** (-self.snr_db / 10)
+
+    link = Caching(0)
+    assert (link.variance, link.replace(snr_db=10).variance) == (1, 0.1)
 
 
 def test_a_link_from_scratch_is_swept_drawn_named_and_resumed(tmp_path):

@@ -1,5 +1,7 @@
 """Figures at a journal's column width, drawn without pyplot, whose state belongs to the user."""
 
+import math
+import re
 import textwrap
 from collections.abc import Collection, Sequence
 from io import BytesIO
@@ -20,11 +22,12 @@ from torchbidir.links import Link, Uplink
 COLUMN_INCHES, PAGE_INCHES = 3.5, 7.16  # as in the IEEE's two-column journals
 _POINTS, _SMALL_POINTS = 8, 7
 _LINE_INCHES = 0.15
-_LETTERS_PER_INCH = 17
+_LETTERS_PER_INCH = 18
+_MOST_BARS = 12  # a curve of more points gets a band
 # Their lengths share no factor with each other or with the ten colours, so styles repeat late.
 _MARKERS = "osD^x+p<*>h"
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (7, 3)), (0, (1, 3)))
-_ALWAYS_SHOWN = {"users": "{} users", "chips": "{} chips", "snr_db": "SNR {} dB", "fading_rate": "rate {}"}
+_ALWAYS_SHOWN = {"users": "{} users", "chips": "{} chips", "snr_db": "SNR {} dB", "fading_rate": "rate {}", "relays": "{} relays"}
 
 
 class _Displayable(Figure):
@@ -69,6 +72,7 @@ def curve_style(index: int) -> dict[str, Any]:
         "color": f"C{index % 10}",
         "linestyle": _DASHES[index % len(_DASHES)],
         "linewidth": 1,
+        "zorder": 2.1 if index % len(_DASHES) else 2,  # a solid line shows through the others' gaps
         "marker": _MARKERS[index % len(_MARKERS)],
         "markersize": 4.5,
         "markerfacecolor": "none",
@@ -80,16 +84,19 @@ def finish(figure: Figure, note: str = "") -> None:
     """Put `note` above the panels and one legend below them, where it covers no curve, and make room."""
     width, height = figure.get_size_inches()
     letters = int(width * _LETTERS_PER_INCH)
-    lines = textwrap.wrap(note, letters)
+    lines: list[str] = []
+    for phrase in re.split(r"(?<=[,:]) (?![^\[(]*[\])])", note) if note else []:
+        fits = lines and len(lines[-1]) + len(phrase) < letters - 6
+        lines += [f"{lines.pop()} {phrase}"] if fits else textwrap.wrap(phrase, letters - 6)
     if lines:
         figure.suptitle(plain("\n".join(lines)), fontsize=_SMALL_POINTS)
     entries = {}
     for axes in figure.axes:
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
-            entries[textwrap.fill(label, letters - 10)] = handle
+            entries[textwrap.fill(label, letters - 11)] = handle
     rows = 0
     if entries:
-        columns = max(1, min(len(entries), letters // (max(map(len, entries)) + 8)))
+        columns = max(1, min(len(entries), letters // (max(map(len, entries)) + 7)))
         rows = -(-sum(label.count("\n") + 1 for label in entries) // columns)
         look = {"fontsize": _SMALL_POINTS, "frameon": False, "handlelength": 3, "columnspacing": 1}
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns, **look)
@@ -101,7 +108,7 @@ def link_words(link: Link, omit: Collection[str] = ()) -> str:
     usual = defaults(type(link)) if type(link).__module__.startswith("torchbidir.") else {}
     words = [] if type(link) is Uplink else [type(link).__name__]
     for name, value in link.settings().items():
-        shown = name in (*_ALWAYS_SHOWN, "relays") or name not in usual or brief(value) != brief(usual[name])
+        shown = name in _ALWAYS_SHOWN or name not in usual or brief(value) != brief(usual[name])
         if shown and name not in omit:
             text = brief(value) if len(brief(value)) <= 40 else "given"
             words.append(_ALWAYS_SHOWN.get(name, f"{name} = {{}}").format(text))
@@ -119,16 +126,18 @@ def plot_ber(axes: Axes, x: Sequence[Any], tallies: Sequence[Tally], label: str,
 
     `style` overrides that of `curve_style` for the next curve on these axes.
     """
-    ber = [tally.ber if tally.errors else float("nan") for tally in tallies]
+    ber = [tally.ber if tally.errors else math.nan for tally in tallies]
     style = curve_style(len(axes.get_legend_handles_labels()[0])) | style
     axes.plot(x, ber, label=plain(label), **style)
     thin = {"color": style["color"], "linewidth": 0.6, "markeredgewidth": 0.6, "markerfacecolor": "none"}
+    if banded := len(tallies) > _MOST_BARS and style["linestyle"] != "":
+        low, high = zip(*(t.interval if t.errors else (math.nan, math.nan) for t in tallies), strict=True)
+        axes.fill_between(x, low, high, color=style["color"], alpha=0.15, linewidth=0)
     for position, tally in zip(x, tallies, strict=True):
-        low, high = tally.interval
-        if tally.errors:
-            axes.plot([position, position], [low, high], marker="_", markersize=3, **thin)
-        else:
-            axes.plot([position], [high], marker="v", **thin)
+        if not tally.errors:
+            axes.plot([position], [tally.interval[1]], marker="v", **thin)
+        elif not banded:
+            axes.plot([position, position], tally.interval, marker="_", markersize=3, **thin)
     axes.set(yscale="log", ylabel="BER")
 
 

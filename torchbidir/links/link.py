@@ -2,6 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -98,7 +99,10 @@ class Link(ABC):
                     f"{type(self).__name__} must keep its argument {name} unchanged as self.{name}, or a "
                     "copy would change it again; keep what is computed from it under another name"
                 )
-        vars(twin).update({name: value for name, value in vars(self).items() if name not in vars(twin)})
+        for name in vars(self).keys() - vars(twin).keys():
+            # What was set later is kept, but not what looks like a cache, which a change would outdate.
+            if not name.startswith("_") and not isinstance(getattr(type(self), name, None), cached_property):
+                vars(twin)[name] = vars(self)[name]
         return twin
 
     def packet_size(self, symbols: int) -> int:

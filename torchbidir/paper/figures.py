@@ -81,12 +81,12 @@ def ber_users(study: Study) -> Figure:
 def relay_sinr(study: Study) -> Figure:
     """Cooperative SINR."""
     panels = [_course(study.relay_sinr, _TRAINING), _course(study.relay_sinr, _PAIRED, _BASELINE)]
-    return f"Relays: {_relay_words(study)}", panels
+    return f"SINR: {_relay_words(study)}", panels
 
 
 def relay_ber(study: Study) -> Figure:
     """Cooperative BER."""
-    return f"Relays: {_relay_words(study)}", [_course(study.relay_ber, _TRAINING)]
+    return f"BER: {_relay_words(study)}", [_course(study.relay_ber, _TRAINING)]
 
 
 def fading(study: Study) -> Figure:
