@@ -44,7 +44,9 @@ def test_the_vehicular_link_has_the_power_of_each_fractional_delay(page):
 
 def test_the_vehicular_link_carries_its_data(page):
     link, options = page["Vehicular"](users=1), {"symbols": 20, "pilots": 0, "max_packets": 64}
-    ber = tb.simulate(link, tb.MatchedFilter(), {"snr_db": [0, 30]}, **options, progress=False).ber
+    ber = tb.simulate(
+        link, tb.MatchedFilter(engine="reference"), {"snr_db": [0, 30]}, **options, progress=False
+    ).ber
     assert ber["MatchedFilter"][0] > 0.2 and not ber["MatchedFilter"][1] > 0.05
 
 

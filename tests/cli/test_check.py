@@ -1,8 +1,8 @@
 import pytest
 import torch
-from torchbidir.engines.numba import launch
 
 from torchbidir.cli.main import main
+from torchbidir.engines.numba import launch
 
 SMALL = ["check", "--device", "cpu", "--rules", "nlms", "--packets", "4", "--symbols", "10"]
 

@@ -33,23 +33,25 @@ def simulate(folder, *options):
 def test_flags_and_a_configuration_agree(tmp_path, capsys):
     (tmp_path / "sweep.yaml").write_text(
         "link: {kind: relay, users: 3}\n"
-        "receivers:\n  pas à pas: {kind: nlms, step_size: 3e-1}\n  mmse: mmse\n"
+        "receivers:\n  pas à pas: {kind: nlms, step_size: 3e-1, engine: reference}\n"
+        "  mmse: mmse(engine=reference)\n"
         "sweep:\n  snr_db: 5:5:10\n  weighting: [null, mixing]\n"
         "seed: 3\n",
         encoding="utf-16",
     )
     assert simulate(tmp_path / "a", "--config", str(tmp_path / "sweep.yaml"), "--link", "users=2") == 0
+    names = ["pas à pas=nlms(step_size=0.3, engine=reference)", "mmse=mmse(engine=reference)"]
     flags = ["--link", "kind=relay", "users=2", "--sweep", "snr_db=5,10", "weighting=none,Mixing(0.95,None)"]
-    assert (
-        simulate(tmp_path / "b", *flags, "--seed=3", "--receiver", "pas à pas=nlms(step_size=0.3)", "mmse")
-        == 0
-    )
+    assert simulate(tmp_path / "b", *flags, "--seed=3", "--receiver", *names) == 0
     assert rows(tmp_path / "a") == rows(tmp_path / "b") and len(rows(tmp_path / "a")) == 8
     assert "pas à pas" in capsys.readouterr().out
 
 
 def test_a_range_has_no_rounding_error(tmp_path):
-    assert simulate(tmp_path, "--receiver=MatchedFilter", "--sweep", "fading_rate=0.1:0.1:0.3") == 0
+    assert (
+        simulate(tmp_path, "--receiver=MatchedFilter(engine=reference)", "--sweep", "fading_rate=0.1:0.1:0.3")
+        == 0
+    )
     assert [row["fading_rate"] for row in rows(tmp_path)] == ["0.1", "0.2", "0.3"]
 
 

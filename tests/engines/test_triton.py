@@ -111,9 +111,8 @@ def test_the_watch_sees_a_missing_barrier(run):
 
 def first_uses(device, fault):
     """Call "auto" twice as on a GPU. Return the warnings, the engine, the launches and the error."""
-    from torchbidir.engines.triton import launch
-
     from torchbidir.engines import agreement, choice
+    from torchbidir.engines.triton import launch
     from torchbidir.receivers import trial
 
     receiver = tb.BidirectionalNLMS(instants=2).to(device)

@@ -18,6 +18,7 @@ import torchbidir as tb
 
 LINK = tb.Uplink(users=2, chips=4, snr_db=5)
 SMALL = {"symbols": 20, "pilots": 5, "batch": 8, "max_packets": 20, "precision": 0, "progress": False}
+PLAIN = {"engine": "reference"}  # packets this small are not worth compiling for
 FIXTURE = Path(__file__).parent / "fixtures" / "sweep_v1"
 
 
@@ -64,18 +65,18 @@ def test_intervals_cover_the_closed_form_about_95_percent_of_the_time(rate, snr_
 
 def test_receivers_share_packets_and_get_their_own_modulation():
     link = tb.Uplink(users=1, chips=4, snr_db=80, fading_rate=0)
-    clean = run({"plain": tb.ConventionalRLS(), "bound": tb.KnownChannelMMSE()}, link=link)
+    clean = run({"plain": tb.ConventionalRLS(**PLAIN), "bound": tb.KnownChannelMMSE(**PLAIN)}, link=link)
     assert [(row["modulation"], row["errors"]) for row in clean.rows()] == [("bpsk", 0), ("dbpsk", 0)]
     assert np.isnan(clean.ber["plain"]) and clean.interval["plain"][1] > 0
-    (counts,) = tallies(run({"ours": tb.MatchedFilter(), "theirs": Despreader()}))
+    (counts,) = tallies(run({"ours": tb.MatchedFilter(**PLAIN), "theirs": Despreader()}))
     assert counts["ours"] == counts["theirs"] and counts["ours"].errors and counts["ours"].bits == 20 * 15
 
 
 def test_a_grid_over_link_and_receiver_settings_equals_separate_runs():
     def receivers(instants=3, forgetting=0.95):
         return [
-            tb.BidirectionalNLMS(1.0, instants=instants, weighting=tb.Mixing(forgetting)),
-            tb.MatchedFilter(),
+            tb.BidirectionalNLMS(1.0, instants=instants, weighting=tb.Mixing(forgetting), **PLAIN),
+            tb.MatchedFilter(**PLAIN),
         ]
 
     given = receivers()
@@ -86,8 +87,18 @@ def test_a_grid_over_link_and_receiver_settings_equals_separate_runs():
     assert len(results.figure().legends[0].get_texts()) == 4
 
 
+def test_a_sweep_says_when_it_would_reinitialise_trained_layers():
+    class Layered(tb.BidirectionalNLMS):
+        def __init__(self, hidden=2, **settings):
+            super().__init__(**settings)
+            self.hidden, self.layer = hidden, nn.Linear(hidden, 1)
+
+    with pytest.warns(UserWarning, match="reinitialises layer"):
+        run(Layered(engine="reference"), {"hidden": [3]}, max_packets=1)
+
+
 def test_dqpsk_counts_two_bits_a_symbol():
-    results = run(tb.MatchedFilter(), {"modulation": ["dbpsk", "dqpsk"]})
+    results = run(tb.MatchedFilter(**PLAIN), {"modulation": ["dbpsk", "dqpsk"]})
     assert [row["bits"] for row in results.rows()] == [300, 600]
 
 
@@ -193,12 +204,12 @@ def test_version_1_resumes_and_can_gain_points(tmp_path):
 
 def test_version_1_resumes_although_links_and_receivers_have_gained_settings(tmp_path):
     shutil.copytree(FIXTURE.with_name("sweep_v1_receivers"), tmp_path, dirs_exist_ok=True)
-    schedule, plain = tb.Schedule([0.3, 0.1], [0, 10]), {"engine": "reference"}
+    schedule = tb.Schedule([0.3, 0.1], [0, 10])
     receivers = {
-        "nlms": tb.BidirectionalNLMS(schedule, weighting=tb.Mixing(), **plain),
-        "cg": tb.BidirectionalCG(iterations=1, detector=tb.Predictive(2), **plain),
-        "rls": tb.ConventionalRLS(**plain),
-        "mmse": tb.KnownChannelMMSE(**plain),
+        "nlms": tb.BidirectionalNLMS(schedule, weighting=tb.Mixing(), **PLAIN),
+        "cg": tb.BidirectionalCG(iterations=1, detector=tb.Predictive(2), **PLAIN),
+        "rls": tb.ConventionalRLS(**PLAIN),
+        "mmse": tb.KnownChannelMMSE(**PLAIN),
     }
     link, options = LINK.replace(paths=2), {"out": tmp_path, "resume": True, "batch": None, "max_packets": 1}
     with pytest.raises(ValueError, match="antennas was 1"):

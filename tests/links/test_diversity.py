@@ -148,10 +148,13 @@ def test_the_sinr_is_that_of_the_received_rows(link):
 
 
 @pytest.mark.parametrize("link", LINKS[1::4])
-def test_they_draw_and_are_solved_on_a_device_that_holds_no_values(link):
+def test_they_draw_and_are_solved_on_a_device_that_holds_no_values(link, monkeypatch):
     packets = link.sample(2, 5, after=link.sample(2, 5, seed=0, device="meta"))
     bound = tb.KnownChannelMMSE(coherent=True).to("meta")
     assert bound(packets.received, channel=packets.channel).soft.is_meta
+    monkeypatch.setattr("torchbidir.receivers.mmse._WITHOUT_FLOAT64", ("meta",))
+    with pytest.raises(TypeError, match="float64, which meta lacks"):
+        bound(packets.received, channel=packets.channel)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,5 @@
 """Every receiver works on the relay link and with multipath."""
 
-from dataclasses import replace
 from functools import cache
 
 import pytest
@@ -15,7 +14,7 @@ RECEIVERS = {**contenders(), "coherent MMSE": tb.KnownChannelMMSE(coherent=True)
 
 @cache
 def ber(name, link):
-    receiver = RECEIVERS[name]
+    receiver = RECEIVERS[name].replace(engine="reference")
     packets = link_for(receiver, link).sample(64, symbols=200, seed=0)
     with torch.no_grad():
         return tb.ber(receive(receiver, packets, 150).soft, packets.data, start=150).item()
@@ -24,5 +23,5 @@ def ber(name, link):
 @pytest.mark.parametrize("link", [tb.RelayUplink(), tb.Uplink(paths=3)], ids=["relay", "multipath"])
 @pytest.mark.parametrize("name", RECEIVERS)
 def test_it_detects_the_data_and_adaptation_beats_the_matched_filter(link, name):
-    link = replace(link, users=4, snr_db=25, fading_rate=0.0002)
+    link = link.replace(users=4, snr_db=25, fading_rate=0.0002)
     assert ber(name, link) < (0.25 if name == MATCHED else 0.5 * ber(MATCHED, link))

@@ -12,10 +12,22 @@ import torchbidir as tb
 from benchmarks.verdicts import table
 from torchbidir.cli.main import main
 from torchbidir.paper import bench, claims, verdicts
+from torchbidir.paper.contenders import contenders
 from torchbidir.paper.estimates import Estimate, decibels
 from torchbidir.paper.figures import FIGURES, figures_of
 from torchbidir.paper.operations import Counter, multiplications
 from torchbidir.paper.study import Study
+
+
+@pytest.fixture(autouse=True)
+def few_runs(monkeypatch):
+    """Keep only the points that the claims read, and compile nothing for packets this small."""
+    monkeypatch.setattr("torchbidir.paper.contenders.ITERATIONS", 1)
+    receivers = {name: each.replace(engine="reference") for name, each in contenders().items()}
+    monkeypatch.setattr("torchbidir.paper.study.contenders", lambda: receivers)
+    grids = {"STEP_SIZES": (0.05, 0.2), "USERS": (2, 4, 16), "INSTANTS": (3, 4), "CHIPS": (8,)}
+    for name, values in (grids | {"RATES": (0.001, 0.005, 0.01, 0.02, 0.05)}).items():
+        monkeypatch.setattr(f"torchbidir.paper.study.{name}", values)
 
 
 def test_intervals_cover_a_known_ratio_of_paired_means():
@@ -40,7 +52,7 @@ def test_a_claim_needs_whole_intervals():
 
 def test_the_bench_bins_what_the_receiver_gives(monkeypatch):
     monkeypatch.setattr(bench, "BATCH", 2)
-    small, link, receivers = bench.Bench(3), tb.Uplink(), {"": tb.MatchedFilter()}
+    small, link, receivers = bench.Bench(3), tb.Uplink(), {"": tb.MatchedFilter(engine="reference")}
     batches = list(small.draws(link, 40))
     assert not torch.equal(batches[0].signature[0], batches[1].signature[0])
     ratios = torch.cat([tb.sinr(p.signature, p.channel, relative=True) for p in batches])
@@ -104,7 +116,6 @@ def test_the_command_writes_every_figure_and_claim(tmp_path, monkeypatch, capsys
 
 def test_claims_that_a_link_rules_out_are_not_tested_and_the_relays_follow_where_they_can():
     study = Study(bench.Bench(2, shrink=10), tb.Uplink(paths=3))
-    study.receivers = {name: each.replace(engine="reference") for name, each in study.receivers.items()}
     untested = [claim.verdict for part in (claims._analysis, claims._relays) for claim in part(study)]
     assert [verdict == "not tested" for verdict in untested] == [False, True, False, False, *[True] * 4]
     assert len(figures_of(study)) == 10 and study.row == 18

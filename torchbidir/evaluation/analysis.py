@@ -54,7 +54,7 @@ def correlation_factors(source: Uplink | RelayUplink | Channel, instants: int = 
             return hop.square()
         return hop * hop.new_tensor([math.cos(2 * math.pi * lag * source.carrier_offsets[0]) for lag in lags])
     if not isinstance(source, Channel):
-        raise TypeError(f"source must be one of our links or `packets.channel`, got {type(source).__name__}")
+        raise TypeError(f"source must be a link of ours or `packets.channel`, got {type(source).__name__}")
     if source.shape[1] < instants:
         raise ValueError(f"source must have at least {instants} symbols, got {source.shape[1]}")
     gains = source.gains[:, :, 0]

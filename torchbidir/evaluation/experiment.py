@@ -46,7 +46,7 @@ class Experiment:
             )
         checks.integer("pilots", self.pilots, 0, self.symbols - (self.start is None))
         checks.integer("start", self.first_counted, 1, self.symbols - 1)
-        if not self.counted(torch.device("cpu")).any():
+        if self.pilot_period and not self.counted(torch.device("cpu")).any():
             raise ValueError(f"every symbol from start ({self.first_counted}) on is a pilot; lower start")
         if self.dtype not in (torch.complex64, torch.complex128):
             raise TypeError(f"dtype must be torch.complex64 or torch.complex128, got {self.dtype!r}")

@@ -27,7 +27,13 @@ _MOST_BARS = 12  # a curve of more points gets a band
 # Their lengths share no factor with each other or with the ten colours, so styles repeat late.
 _MARKERS = "osD^x+p<*>h"
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (7, 3)), (0, (1, 3)))
-_ALWAYS_SHOWN = {"users": "{} users", "chips": "{} chips", "snr_db": "SNR {} dB", "fading_rate": "rate {}", "relays": "{} relays"}
+_ALWAYS_SHOWN = {
+    "users": "{} users",
+    "chips": "{} chips",
+    "snr_db": "SNR {} dB",
+    "fading_rate": "rate {}",
+    "relays": "{} relays",
+}
 
 
 class _Displayable(Figure):

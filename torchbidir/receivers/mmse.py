@@ -17,6 +17,8 @@ from torchbidir.receivers.state import Output, State, decide
 if TYPE_CHECKING:
     from torchbidir.links import Channel
 
+_WITHOUT_FLOAT64 = ("mps",)
+
 
 class KnownChannelMMSE(MatchedFilter):
     """The instantaneous MMSE filter w[i] ∝ R_I[i]⁻¹·g[i], from the true channel at every symbol.
@@ -33,7 +35,7 @@ class KnownChannelMMSE(MatchedFilter):
             log-likelihood ratio if the interference were Gaussian.
         detector: None, or `Predictive` for the fair bound on a receiver that uses one.
         modulation: "dbpsk" or "dqpsk". With `coherent` it becomes "bpsk".
-        engine: That of the differential detector. The filter is plain PyTorch on any device.
+        engine: That of the differential detector. The filter is plain PyTorch, in double precision.
 
     >>> import torchbidir as tb
     >>> packets = tb.Uplink(snr_db=20, fading_rate=0.02).sample(32, symbols=400, seed=0)
@@ -122,6 +124,11 @@ def _checked_channel(channel: "Channel | None", received: Tensor) -> "Channel":
     if channel.gains.device != received.device:
         raise ValueError(
             f"channel must be on the device of received, {received.device}, got {channel.gains.device}"
+        )
+    if received.device.type in _WITHOUT_FLOAT64:
+        raise TypeError(
+            f"KnownChannelMMSE solves in float64, which {received.device.type} lacks; draw the packets "
+            'and run it with device="cpu"'
         )
     return channel
 
