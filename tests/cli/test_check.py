@@ -1,8 +1,13 @@
+import re
+
 import pytest
 import torch
 
+import torchbidir as tb
 from torchbidir.cli.main import main
-from torchbidir.engines.numba import launch
+from torchbidir.cli.options import pick_device
+from torchbidir.engines import targets
+from torchbidir.engines.cpu.launch import Cpu
 
 SMALL = ["check", "--device", "cpu", "--rules", "nlms", "--packets", "4", "--symbols", "10"]
 
@@ -10,6 +15,12 @@ SMALL = ["check", "--device", "cpu", "--rules", "nlms", "--packets", "4", "--sym
 def rows(capsys):
     lines = capsys.readouterr().out.splitlines()
     return {line.split()[2]: line.split()[3:] for line in lines if line.startswith("NLMS")}, lines
+
+
+@pytest.fixture(scope="module")
+def checked():
+    """The kernels have passed their first-use check, which would find a fault sooner."""
+    main(SMALL)
 
 
 def test_reports_versions_agreement_and_speed(capsys):
@@ -22,36 +33,73 @@ def test_reports_versions_agreement_and_speed(capsys):
     assert " ".join(table["triton"][4:6]) == "not used:"
 
 
-@pytest.mark.parametrize(
-    ("direction", "result", "named"), [("forward", -3, "soft"), ("backward", -1, "the gradient of")]
-)
+@pytest.mark.parametrize(("direction", "named"), [("forward", "soft"), ("backward", "the gradient of")])
 @pytest.mark.parametrize("factor", [1.5, float("nan")])
-def test_a_wrong_kernel_fails_it(capsys, monkeypatch, direction, result, named, factor):
-    right = getattr(launch, direction)
+def test_a_wrong_kernel_fails_it(capsys, monkeypatch, checked, direction, named, factor):
+    right = getattr(Cpu, direction)
 
     def wrong(*arguments):
         right(*arguments)
-        arguments[result][..., 0] *= factor
+        arguments[-1][-2 if direction == "forward" else -1].mul_(factor)
 
-    monkeypatch.setattr(launch, direction, wrong)
+    monkeypatch.setattr(Cpu, direction, wrong)
     assert main(SMALL) == 1
     table, _ = rows(capsys)
     assert f"MISMATCH: {named}" in " ".join(table["numba"])
     assert table["reference"][-1] == "ok"
 
 
-def test_a_kernel_that_raises_fails_it_with_the_cause(capsys, monkeypatch):
+def test_a_kernel_that_raises_fails_it_with_the_cause(capsys, monkeypatch, checked):
     def broken(*_):
         raise RuntimeError("launch failed") from OSError("no driver")
 
-    monkeypatch.setattr(launch, "forward", broken)
+    monkeypatch.setattr(Cpu, "forward", broken)
     assert main(SMALL) == 1
     assert "FAILED: OSError: no driver" in " ".join(rows(capsys)[0]["numba"])
 
 
+class Branching(tb.BidirectionalNLMS):
+    def update(self, state, pairs, weights, values):
+        return super().update(state, pairs, weights if state.power.sum() > 0 else 0 * weights, values)
+
+
 @pytest.mark.parametrize(
-    "option", [["--chips", "0"], ["--packets", "-1"], ["--rules", "lms"], ["--device", "tpu"]]
+    ("name", "status", "verdict"),
+    [("VariableStep(modulation=dqpsk)", 0, "  ok"), ("Branching", 1, "FAILED: .*test_check.py")],
+)
+def test_a_rule_of_ones_own_is_checked_alone(capsys, name, status, verdict):
+    assert main([*SMALL[:3], *SMALL[5:], "--import", "tests.engines.own_rules", "--receiver", name]) == status
+    printed = capsys.readouterr().out
+    assert re.search(f"{re.escape(name)} +numba.*{verdict}", printed)
+    assert "NLMS, mixing" not in printed
+
+
+@pytest.mark.parametrize(
+    "option",
+    [["--chips", "0"], ["--packets", "-1"], ["--rules", "lms"], ["--device", "tpu"], ["--receiver", "mmse"]],
 )
 def test_a_bad_option_is_named(capsys, option):
     assert main(["check", *option]) == 2
     assert option[0] in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("machine", "device", "note"),
+    [
+        ({}, "cuda", "^$"),
+        ({"triton": False}, "cpu", r"CPU's kernels.*torchbidir\[gpu\].*--device cuda"),
+        ({"capability": (6, 1)}, "cpu", "CPU's kernels.*too old"),
+        ({"gcc": None}, "cpu", "CPU's kernels.*C compiler"),
+        ({"cuda": False, "mps": True}, "cpu", "CPU's kernels.*Apple"),
+        ({"cuda": False}, "cpu", "^$"),
+    ],
+)
+def test_commands_take_a_gpu_only_if_it_has_kernels(capsys, monkeypatch, machine, device, note):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: machine.get("cuda", True))
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: machine.get("capability", (7, 5)))
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: machine.get("mps", False))
+    monkeypatch.setattr(targets, "_HAS_TRITON", machine.get("triton", True))
+    monkeypatch.setattr(targets.shutil, "which", lambda _: machine.get("gcc", "gcc"))
+    monkeypatch.delenv("CC", raising=False)
+    assert pick_device().type == device
+    assert re.search(note, capsys.readouterr().err)

@@ -2,12 +2,14 @@
 
 import platform
 import time
+from collections.abc import Sequence
 from importlib import metadata
 from statistics import median
 from typing import TYPE_CHECKING, Any
 
 import torchbidir as tb
-from torchbidir.cli.options import Parser, pick_device
+from torchbidir.cli.options import RECEIVER_HELP, Parser, pick_device
+from torchbidir.cli.values import join_brackets
 
 if TYPE_CHECKING:
     import torch
@@ -17,40 +19,58 @@ the reference engine's on the CPU in double precision, and time it. The exit sta
 
 RULES = ("nlms", "cg", "rls")
 PACKAGES = ("torch", "numpy", "numba", "triton", "lightning")
-COMPARED_SYMBOLS = 70
-ROW = "{:<16}{:<11}{:>9}{:>11}{:>10}{:>12}  {}"
+# More symbols than lie between any two checkpoints.
+COMPARED_PACKETS, COMPARED_SYMBOLS, PILOTS = 3, 70, 50
+ROW = "{:<{width}}{:<11}{:>9}{:>11}{:>10}{:>12}  {}"
 
 
 def main(argv: list[str]) -> int:
     parser = Parser("check", DESCRIPTION)
-    parser.add_argument("--rules", nargs="+", choices=RULES, default=RULES, help="(default: all)")
-    parser.add_argument("--chips", type=int, default=16, help="M (default: 16)")
-    parser.add_argument("--packets", type=int, default=256, help="in a timed call (default: 256)")
-    parser.add_argument("--symbols", type=int, default=200, help="in a timed packet (default: 200)")
-    parser.add_argument("--double", action="store_true", help="complex128 rather than complex64")
+    add = parser.add_argument
+    add("--rules", nargs="+", choices=RULES, help="(default: all, unless there is a --receiver)")
+    add("--receiver", nargs="+", action="extend", default=[], metavar="NAME", help=RECEIVER_HELP)
+    add("--chips", type=int, default=16, help="the length of a code (default: 16)")
+    add("--packets", type=int, default=256, help="in a timed call (default: 256)")
+    add("--symbols", type=int, default=200, help="in a timed packet (default: 200)")
+    add("--double", action="store_true", help="complex128 rather than complex64")
     options = parser.parse(argv)
 
     import torch
 
     from torchbidir import checks
-    from torchbidir.receivers.sequence import ENGINES
+    from torchbidir.engines.targets import ENGINES
 
     device, dtype = pick_device(options.device), torch.complex128 if options.double else torch.complex64
-    link = tb.Uplink(chips=checks.integer("--chips", options.chips, 1, 1024))
+    chips = checks.integer("--chips", options.chips, 1, 2048)
     sizes = checks.integer("--packets", options.packets, 1), checks.integer("--symbols", options.symbols, 2)
-    packets = link.sample(*sizes, seed=0, device=device, dtype=dtype)
+    receivers = _receivers(options.rules or ([] if options.receiver else RULES))
+    receivers |= {name: _named(name) for name in join_brackets(options.receiver)}
     print(*_installation(), sep="\n")
-    print(f"\nOn {device} in {dtype}, with {link.chips} chips. A first run compiles each kernel.")
+    print(f"\nOn {device} in {dtype}, with {chips} chips. A first run compiles each kernel.")
     print(f"Differences are relative. Speeds are in M symbols/s, for {sizes[0]} packets of {sizes[1]}.\n")
-    print(ROW.format("receiver", "engine", "outputs", "gradients", "forward", "+ backward", "result"))
+    width = max(14, *map(len, receivers)) + 2
+    print(
+        ROW.format(
+            "receiver", "engine", "outputs", "gradients", "forward", "+ backward", "result", width=width
+        )
+    )
 
-    passed = [
-        _check(label, receiver.replace(engine=engine).to(device), packets)
-        for label, receiver in _receivers(options.rules).items()
-        for engine in ENGINES[1:]
-    ]
-    print("\nEvery engine that runs here agrees." if all(passed) else f"\n{passed.count(False)} FAILED.")
-    return 0 if all(passed) else 1
+    failures = []
+    for label, receiver in receivers.items():
+        # The user is weak, because truncated CG magnifies rounding where one eigenvalue stands far out.
+        shape = {"paths": getattr(receiver, "fingers", 1), "antennas": getattr(receiver, "branches", 1)}
+        link = tb.Uplink(users=1, chips=chips, snr_db=6, modulation=receiver.modulation, **shape)
+        compared = link.sample(COMPARED_PACKETS, COMPARED_SYMBOLS, seed=0, dtype=torch.complex64)
+        expected = _results(receiver.replace(engine="reference"), compared, "cpu", torch.complex128)
+        timed = link.sample(*sizes, seed=0, device=device, dtype=dtype)
+        for engine in ENGINES[1:]:
+            verdict, figures = _check(receiver.replace(engine=engine).to(device), compared, expected, timed)
+            print(ROW.format(label, engine, *(figures + ["-"] * 4)[:4], verdict, width=width), flush=True)
+            failures += [engine] * verdict.startswith(("FAILED", "MISMATCH"))
+    print(f"\n{len(failures)} FAILED." if failures else "\nEvery engine that runs here agrees.")
+    if "reference" in failures and not options.double:
+        print("Where the reference differs too, the receiver may magnify rounding: try --double.")
+    return int(bool(failures))
 
 
 def _installation() -> list[str]:
@@ -71,7 +91,7 @@ def _installation() -> list[str]:
     return lines if torch.cuda.device_count() else [*lines, "cuda: none"]
 
 
-def _receivers(rules: list[str]) -> dict[str, Any]:
+def _receivers(rules: Sequence[str]) -> dict[str, Any]:
     """Between them they take both weightings, the symmetric update and the predictive detector."""
     receivers = {
         "NLMS, mixing": tb.BidirectionalNLMS(weighting=tb.Mixing()),
@@ -86,30 +106,52 @@ def _receivers(rules: list[str]) -> dict[str, Any]:
     return {label: one for rule, (label, one) in zip(RULES, receivers.items(), strict=True) if rule in rules}
 
 
-def _check(label: str, receiver: Any, packets: Any) -> bool:
-    """Print the row of one receiver on one engine, and return whether all is well."""
-    from torchbidir.engines.agreement import compare, root_cause
+def _named(name: str) -> Any:
+    from torchbidir.io.receiver_names import named_receiver
 
-    def report(result: str, *figures: str) -> None:
-        print(ROW.format(label, receiver.engine, *figures, *["-"] * (4 - len(figures)), result), flush=True)
+    receiver = named_receiver(name)
+    if isinstance(receiver, tb.KnownChannelMMSE) or not isinstance(receiver, tb.Receiver):
+        raise ValueError(f"--receiver {name} does not adapt; name one that does, such as nlms")
+    return receiver
 
-    received = packets.received
+
+def _check(receiver: Any, compared: Any, expected: Any, timed: Any) -> tuple[str, list[str]]:
+    """The verdict on one receiver on one engine, and as many of its row's figures as there are."""
+    from torchbidir.engines import agreement, targets
+
+    device, dtype, engine = timed.received.device, timed.received.dtype, receiver.engine
+    if engine != "reference" and (refusal := targets.refusal(targets.choose(engine, device, 1), device)):
+        return f"not used: {refusal}", []
+    interpreted = engine == "triton" and device.type == "cpu"
     try:
-        receiver.engine_for(received)
-    except ValueError as refusal:
-        report("not used: " + str(refusal).partition(": ")[2].rpartition(". Use")[0])
-        return True
-    interpreted = receiver.engine == "triton" and received.is_cpu
-    try:
-        differences = compare(receiver, received.shape[2], COMPARED_SYMBOLS, received.device, received.dtype)
+        found = _results(receiver, compared, device, dtype)
+        differences = agreement.differences(found, expected, dtype.to_real())
         faults = " and ".join(difference.fault for difference in differences if difference.fault)
-        speeds = [] if faults or interpreted else [_speed(receiver, packets, grad) for grad in (False, True)]
+        speeds = [] if faults or interpreted else [_speed(receiver, timed, grad) for grad in (False, True)]
     except Exception as error:
-        report(f"FAILED: {root_cause(error)}")
-        return False
+        return f"FAILED: {agreement.root_cause(error)}", []
     verdict = f"MISMATCH: {faults}" if faults else "ok, in the interpreter" if interpreted else "ok"
-    report(verdict, *[f"{one.size:.0e}" for one in differences], *[f"{speed / 1e6:.3g}" for speed in speeds])
-    return not faults
+    return verdict, [f"{one.size:.0e}" for one in differences] + [f"{speed / 1e6:.3g}" for speed in speeds]
+
+
+def _results(receiver: Any, packets: Any, device: "torch.device | str", dtype: "torch.dtype") -> Any:
+    """Outputs and state from the kernel for inference, and gradients from the one for training."""
+    import torch
+
+    from torchbidir.engines.agreement import evaluate
+
+    received, signature = (x.to(device, dtype, copy=True) for x in (packets.received, packets.signature))
+
+    def run() -> dict[str, torch.Tensor]:
+        out = receiver(received, packets.symbols[:, :PILOTS].to(device), signature=signature)
+        state = {name: x for name, x in vars(out.state).items() if torch.is_tensor(x) and x.numel()}
+        return {"soft": out.soft} | {f"state.{name}": x for name, x in (state | out.state.extra).items()}
+
+    with torch.no_grad():
+        results = {name: x.cpu() for name, x in run().items()}
+    leaves = {"received": received.requires_grad_(), **dict(receiver.named_parameters())}
+    learned = {name: x for name, x in leaves.items() if x.requires_grad}
+    return results, evaluate(lambda: {"soft": run()["soft"]}, learned)[1]
 
 
 def _speed(receiver: Any, packets: Any, differentiate: bool) -> float:
@@ -118,13 +160,14 @@ def _speed(receiver: Any, packets: Any, differentiate: bool) -> float:
 
     durations = []
     for _ in range(4):
-        start = _now(packets.received.device)
+        received = packets.received.detach().requires_grad_(differentiate)
+        start = _now(received.device)
         with torch.set_grad_enabled(differentiate):
-            out = receiver(packets.received, packets.symbols[:, :50], signature=packets.signature)
+            soft = receiver(received, packets.symbols[:, :PILOTS], signature=packets.signature).soft
             if differentiate:
-                tb.soft_ber(out.soft, packets.data).backward()
-        durations.append(_now(packets.received.device) - start)
-    return packets.data.numel() / median(durations[1:])
+                soft.backward(soft.detach())
+        durations.append(_now(received.device) - start)
+    return soft.numel() / median(durations[1:])
 
 
 def _now(device: "torch.device") -> float:

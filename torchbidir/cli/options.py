@@ -1,6 +1,7 @@
 """Options that the commands share. Nothing here loads PyTorch before it is needed."""
 
 import argparse
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -15,7 +16,6 @@ RECEIVER_HELP = (
     "a receiver file, a preset, or a kind with its settings, such as nlms or "
     "'BidirectionalCG(forgetting=0.997, weighting=Mixing())'"
 )
-RECORDING_OPTIONS = ("variable", "signature", "pilots", "chips", "offset", "axes", "pilot_zero")
 
 
 class Parser(argparse.ArgumentParser):
@@ -24,6 +24,13 @@ class Parser(argparse.ArgumentParser):
     def __init__(self, command: str, description: str, **options: Any) -> None:
         super().__init__(f"torchbidir {command}", description=description, allow_abbrev=False, **options)
         self.add_argument("--device", default="auto", help=DEVICE_HELP)
+        # For the help alone: `main` has taken it out of the command line.
+        self.add_argument(
+            "--import",
+            metavar="MODULE",
+            default=argparse.SUPPRESS,
+            help="a module or .py file that defines your own classes; may be repeated",
+        )
 
     def add_out(self, metavar: str, summary: str, default: str | None = None) -> None:
         """Add `--out`, which is required if it has no default, and `--overwrite`."""
@@ -32,21 +39,6 @@ class Parser(argparse.ArgumentParser):
             "--out", type=Path, metavar=metavar, default=default, required=not default, help=summary
         )
         self.add_argument("--overwrite", action="store_true", help="replace earlier results")
-
-    def add_recording_options(self) -> None:
-        """Add the flags that say how to read a recording, whose names are in `RECORDING_OPTIONS`."""
-        add = self.add_argument
-        add("--variable", metavar="NAME", help="the array of samples, if it is not called received")
-        add("--signature", metavar="NAME", help="the wanted user's code: a variable, another file, or none")
-        add("--pilots", metavar="NAME", help="the first symbols: a variable, another file, or none")
-        add("--chips", type=int, metavar="M", help="chips in a symbol (default: the signature's length)")
-        add("--offset", type=int, default=0, metavar="N", help="chips of a stream before its first symbol")
-        add(
-            "--axes",
-            metavar="ORDER",
-            help="such as MT: B packets, T symbols, M chips, C a stream, 2 re and im",
-        )
-        add("--pilot-zero", type=int, choices=(1, -1), help="for pilots stored as bits, what 0 stands for")
 
     def parse(self, argv: Sequence[str]) -> argparse.Namespace:
         """Return the options in `argv`."""
@@ -61,16 +53,32 @@ class Parser(argparse.ArgumentParser):
 
 
 def pick_device(name: str | None = "auto") -> "torch.device":
-    """Return the device of that name; for "auto", CUDA if it is present and else the CPU."""
+    """Return the device of that name; for "auto", CUDA if it can run kernels and else the CPU."""
     import torch
 
     if name in (None, "auto"):
-        return torch.device("cuda" if torch.cuda.is_available() else "cpu")
+        return _best_device()
     gpus = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
     present = ["auto", "cpu", *(["cuda"] if gpus else []), *gpus]
     if str(name).lower() not in present:
         raise ValueError(f"--device {name} is not present here; choose from {', '.join(present)}")
     return torch.device(str(name).lower())
+
+
+def _best_device() -> "torch.device":
+    """With no kernels, a GPU would run the reference loop, which is far slower than the CPU's kernels."""
+    import torch
+
+    from torchbidir.engines.targets import gpu_obstacle
+
+    if torch.cuda.is_available():
+        obstacle = gpu_obstacle()
+        if obstacle is None:
+            return torch.device("cuda")
+        print(f"Using the CPU's kernels and not the GPU: {obstacle}. --device cuda insists.", file=sys.stderr)
+    elif torch.backends.mps.is_available():
+        print("Using the CPU's kernels: there are none for Apple's GPUs.", file=sys.stderr)
+    return torch.device("cpu")
 
 
 def assignments(flag: str, words: list[str]) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """What a kernel can be generated for, and which of those a call takes."""
 
 import os
+import shutil
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
@@ -86,3 +87,14 @@ def triton_refusal(device: torch.device) -> str | None:
             "(a process started with TRITON_INTERPRET=1 runs Triton there, very slowly)"
         )
     return None if _HAS_TRITON else "Triton is not installed (pip install 'torchbidir[gpu]', on Linux)"
+
+
+def gpu_obstacle() -> str | None:
+    """What would stop any kernel on the CUDA device that is present, as far as is known without compiling."""
+    if refusal := triton_refusal(torch.device("cuda")):
+        return refusal
+    if torch.cuda.get_device_capability() < (7, 0):
+        return "it is too old for Triton, which needs compute capability 7.0"
+    if not (os.environ.get("CC") or shutil.which("gcc") or shutil.which("clang")):
+        return "Triton needs a C compiler for its launcher (install gcc or clang, or set CC)"
+    return None
