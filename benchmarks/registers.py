@@ -1,63 +1,41 @@
-"""Compile the Triton kernels with no GPU, and tabulate their launches, registers and spills.
+"""Compile the GPU's kernels with no GPU, and count their instructions, barriers, registers and spills.
 
-    python -m benchmarks.registers [--chips 16 32] [--receivers NLMS CG] [--architectures 80 90] [--double]
+    python -m benchmarks.registers [--chips 16 32] [--receivers nlms cg] [--architectures 80 90] [--double]
 
-It exits with 1 if a single-precision kernel for up to 32 chips spills.
+A receiver is named as on the command line. It exits with 1 if a single-precision kernel misses a target.
 """
 
 import argparse
+import os
 import re
-import subprocess
 import sys
 import tempfile
-from pathlib import Path
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 from unittest import mock
 
 import torch
 import triton
-from torch.utils._python_dispatch import TorchDispatchMode
-from torchbidir.engines.plan import (
-    ANCHORED,
-    CG,
-    FREE,
-    MIXING,
-    NLMS,
-    SWITCHING,
-    TRACKED,
-    UNIT_NORM,
-    Plan,
-)
 from triton.backends.compiler import GPUTarget
 
 import torchbidir as tb
-from torchbidir.engines import operator
+from torchbidir.engines import building, targets
+from torchbidir.engines.program import Program
+from torchbidir.engines.triton import compiler, launch
+from torchbidir.io.receiver_names import named_receiver
 
-_NLMS, _CG = Plan(NLMS, 16, 3, ANCHORED), Plan(CG, 16, 3, UNIT_NORM, iterations=5)
-_MOST = {"instants": 8, "symmetric": 1, "weighting": SWITCHING, "window": 8, "order": 16}
-
-PLANS = {
-    "NLMS": _NLMS,
-    "NLMS, conventional": _NLMS._replace(instants=1, constraint=FREE),
-    "NLMS, mixing, power": _NLMS._replace(weighting=MIXING, constraint=UNIT_NORM),
-    "NLMS, switching, no signature": _NLMS._replace(weighting=SWITCHING, window=8, constraint=TRACKED),
-    "NLMS, largest": _NLMS._replace(constraint=TRACKED, **_MOST),
-    "CG": _CG,
-    "CG, conventional": _CG._replace(instants=1, constraint=FREE),
-    "CG, switching": _CG._replace(weighting=SWITCHING, window=8),
-    "CG, mixing, symmetric, 6 taps": _CG._replace(weighting=MIXING, symmetric=1, order=6),
-    "CG, largest": _CG._replace(unfolded=1, **_MOST),
+# Warp instructions for a packet and a symbol in the hand-written kernels of commit 8f8622a, forward and
+# backward, for sm_80 with Triton 3.7.1; and the share of them that a generated kernel may take.
+HAND_WRITTEN = {
+    ("nlms", 16): (322, 993, 1.25),
+    ("nlms", 32): (379, 1_187, 1.25),
+    ("cg", 16): (2_540, 10_333, 1.25),
+    ("cg", 32): (10_768, 43_449, 0.5),
 }
-
-
-class Usage(NamedTuple):
-    """What one kernel takes: registers and bytes of stack per thread, and shared bytes per program."""
-
-    registers: int
-    spilled: int
-    shared: int
-    warps: int
-    ir: str
+DEFAULTS = ("nlms", "cg", "rls")
+MOST_SECONDS = 90
 
 
 class AbsentGPU(NamedTuple):
@@ -76,101 +54,111 @@ class AbsentGPU(NamedTuple):
         return GPUTarget("cuda", self.architecture, 32)
 
 
-def compile_kernels(plan: Plan, architecture: int, dtype: torch.dtype = torch.float32) -> list[Usage]:
-    """Take the operator forward and backward, and compile each kernel where it would be launched."""
-    compiled, run = [], triton.JITFunction.run
-
-    def compile_only(kernel: Any, *arguments: Any, **options: Any) -> None:
-        compiled.append(run(kernel, *arguments, **options | {"warmup": True}))
-
-    shapes = [
-        (2, 40, 2 * plan.chips),
-        (2, plan.reach, 2 * plan.chips),
-        (2, 10),
-        (2, sum(plan.state_sizes().values())),
-        (1, 1, sum(plan.value_sizes().values())),
-    ]
-    inputs = [torch.zeros(shape, dtype=dtype, requires_grad=True) for shape in shapes]
+@contextmanager
+def absent_gpu(architecture: int) -> Iterator[None]:
+    """In here, `engine="triton"` takes CPU tensors and compiles for that architecture."""
     with (
-        mock.patch.object(triton.runtime.driver, "_active", AbsentGPU(architecture)),
-        mock.patch.object(triton.JITFunction, "run", compile_only),
+        mock.patch.dict(vars(triton.runtime.driver)),
+        mock.patch.object(targets, "triton_refusal", return_value=None),
     ):
-        operator.recursion(*inputs, list(plan), "triton", True)[0].sum().backward()
-    return [_usage(kernel) for kernel in compiled]
+        triton.runtime.driver.set_active(AbsentGPU(architecture))
+        yield
 
 
-def _usage(kernel: Any) -> Usage:
-    with tempfile.TemporaryDirectory() as folder:
-        binary = Path(folder, "kernel.cubin")
-        binary.write_bytes(kernel.asm["cubin"])
-        report = subprocess.check_output(
-            [triton.knobs.nvidia.cuobjdump.path, "-res-usage", binary], text=True
+def traced(receiver: tb.Receiver, chips: int, dtype: torch.dtype) -> Program:
+    """The program of a training step, with gradients for the hyperparameters."""
+    link = tb.Uplink(chips=chips, modulation=receiver.modulation)
+    packets = link.sample(2, 4, seed=0, dtype=dtype)
+    with (
+        mock.patch.object(building, "_check"),
+        mock.patch.object(launch.Gpu, "prepare"),
+        mock.patch.object(launch, "_launch") as launches,
+    ):
+        receiver.replace(engine="triton")(
+            packets.received, packets.symbols[:, :2], signature=packets.signature
         )
-    used = {name: int(amount) for name, amount in re.findall(r"(REG|STACK|LOCAL):(\d+)", report)}
-    metadata = kernel.metadata
-    return Usage(
-        used["REG"], used["STACK"] + used["LOCAL"], metadata.shared, metadata.num_warps, kernel.asm["ttir"]
-    )
+    return launches.call_args.args[0]
 
 
-class Operations(TorchDispatchMode):
-    """Counts PyTorch's operations other than views. On a GPU nearly each is a launch."""
+class Usage(NamedTuple):
+    """Warp instructions for a packet and a symbol; a thread's counts; and a program's shared bytes."""
 
-    count = 0
-
-    def __torch_dispatch__(self, operation: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.count += not operation.is_view
-        return operation(*args, **kwargs or {})
-
-
-def count_operations(receiver: tb.Receiver, engine: str, symbols: int) -> tuple[int, int]:
-    """The operations of a public call on the `meta` device, and of its backward pass."""
-    packets, receiver = tb.Uplink().sample(2, symbols, device="meta"), receiver.to("meta")
-    with mock.patch.object(tb.Receiver, "_choose", return_value=engine), Operations() as forward:
-        soft = receiver(packets.received, signature=packets.signature).soft
-    with Operations() as backward:
-        soft.backward(soft.detach())
-    return forward.count, backward.count
+    instructions: int
+    barriers: int
+    spills: int
+    registers: int
+    shared: int
 
 
-def print_operations(symbols: int = 100) -> None:
-    print(f"Operations in a call of {symbols} symbols, forward / backward.\n")
-    print("| receiver | Triton | reference |\n|---|---|---|")
-    for name, receiver in (("NLMS", tb.BidirectionalNLMS()), ("CG", tb.BidirectionalCG())):
-        counts = [count_operations(receiver, engine, symbols) for engine in ("triton", "reference")]
-        print(f"| {name} | {' | '.join(f'{forward} / {backward}' for forward, backward in counts)} |")
+def usage(program: Program, entry: compiler.Entry, backward: bool) -> Usage:
+    cubin = compiler.binary(program, compiler.machine(), entry, backward).asm["cubin"]
+    counts, report = compiler.counted(cubin), compiler.dumped(cubin, "-res-usage")
+    used = {name: int(amount) for name, amount in re.findall(r"(REG|SHARED):(\d+)", report)}
+    instructions = round(counts.instructions * entry.warps / entry.packets)
+    return Usage(instructions, counts.barriers, counts.spills, used["REG"], used["SHARED"])
+
+
+def processor_seconds() -> float:
+    """With those of the assembler, which is a process of its own."""
+    return time.process_time() + sum(os.times()[2:4])
+
+
+def row(name: str, chips: int, architecture: int, dtype: torch.dtype) -> tuple[list[Any], list[str]]:
+    """A row of the table, and the targets that it misses."""
+    with absent_gpu(architecture):
+        program, start = traced(named_receiver(name), chips, dtype), processor_seconds()
+        entries = compiler.entries(program, compiler.machine())
+        usages = [usage(program, entry, bool(backward)) for backward, entry in enumerate(entries)]
+    seconds = processor_seconds() - start
+
+    misses = ["it is slow to compile"] * (seconds > MOST_SECONDS)
+    misses += ["it spills forward"] * (name in DEFAULTS and chips == 32 and usages[0].spills > 0)
+    shares = ""
+    if (name, chips) in HAND_WRITTEN and (architecture, dtype) == (80, torch.complex64):
+        *counts, limit = HAND_WRITTEN[name, chips]
+        ratios = [one.instructions / count for one, count in zip(usages, counts, strict=True)]
+        shares = " / ".join(f"{ratio:.2f}" for ratio in ratios)
+        misses += ["it has too many instructions"] * (max(ratios) > limit)
+    instructions, *others = [" / ".join(f"{n:,}" for n in pair) for pair in zip(*usages, strict=True)]
+    cells = [
+        name,
+        chips,
+        f"sm_{architecture}",
+        entries[0].lanes,
+        instructions,
+        shares,
+        *others,
+        f"{seconds:.0f}",
+    ]
+    return cells, [f"{name} at M = {chips} for sm_{architecture}: {miss}" for miss in misses]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--chips", type=int, nargs="+", default=[32])
-    parser.add_argument("--receivers", nargs="+", choices=PLANS, default=list(PLANS))
-    parser.add_argument("--architectures", type=int, nargs="+", default=[80, 90])
+    parser.add_argument("--chips", type=int, nargs="+", default=[16, 32])
+    parser.add_argument("--receivers", nargs="+", default=DEFAULTS)
+    parser.add_argument("--architectures", type=int, nargs="+", default=[80])
     parser.add_argument("--double", action="store_true", help="complex128 rather than complex64")
     options = parser.parse_args()
-    dtype = torch.float64 if options.double else torch.float32
+    dtype = torch.complex128 if options.double else torch.complex64
 
-    print_operations()
-    print(f"\nTriton {triton.__version__}, {dtype}. Registers a thread, forward / backward.\n")
-    targets = " | ".join(f"sm_{architecture}" for architecture in options.architectures)
-    print(f"| receiver | M | warps | {targets} | spilled bytes | shared bytes |")
-    print("|---" * (5 + len(options.architectures)) + "|")
-    failed = False
-    for chips in options.chips:
+    print(f"Triton {triton.__version__}, {dtype}. Pairs are forward / backward.\n")
+    print(
+        "| receiver | M | target | lanes | instructions | of hand-written | barriers | spills | registers ",
+        end="",
+    )
+    print("| shared bytes | compile, s |\n" + "|---" * 11 + "|")
+    missed = []
+    with tempfile.TemporaryDirectory() as cold:
+        os.environ["TORCHBIDIR_CACHE_DIR"] = os.environ["TRITON_CACHE_DIR"] = cold
         for name in options.receivers:
-            pairs = [
-                compile_kernels(PLANS[name]._replace(chips=chips), sm, dtype) for sm in options.architectures
-            ]
-            registers = " | ".join(
-                f"{forward.registers} / {backward.registers}" for forward, backward in pairs
-            )
-            usages = [usage for pair in pairs for usage in pair]
-            spilled, shared = max(usage.spilled for usage in usages), max(usage.shared for usage in usages)
-            print(
-                f"| {name} | {chips} | {usages[0].warps} | {registers} | {spilled} | {shared} |", flush=True
-            )
-            failed |= spilled > 0 and chips <= 32 and not options.double
-    return int(failed)
+            for chips in options.chips:
+                for architecture in options.architectures:
+                    cells, misses = row(name, chips, architecture, dtype)
+                    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+                    missed += misses * (not options.double)
+    print("", *missed, sep="\n")
+    return int(bool(missed))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,9 @@
 """The Triton kernels against the reference: on a GPU if there is one, and else in the interpreter."""
 
+import os
+import tempfile
 import warnings
+from contextlib import contextmanager
 from unittest import mock
 
 import pytest
@@ -9,16 +12,19 @@ import torch
 import torchbidir as tb
 from tests.engines.agreement import OPTIONS, assert_agree, results, with_silence
 from tests.engines.interpreter import triton_process
+from tests.engines.own_rules import RULES
+from torchbidir.engines import building, kernels, targets
+from torchbidir.engines.program import Program
 
 pytest.importorskip("triton")
 
-FURTHER = {
-    "per-packet": lambda: tb.BidirectionalNLMS(torch.tensor([0.1, 0.4]), weighting=tb.Mixing()),
-    "runaway": lambda: tb.BidirectionalNLMS(1e3, power_forgetting=1.0),
-    "converging": lambda: tb.BidirectionalCG(0.9, 3, instants=2),
-    "longest": lambda: tb.BidirectionalNLMS(
-        detector=tb.Predictive(16, [0.5**k for k in range(16)]), weighting=tb.Switching(window=19)
-    ),
+RECEIVERS = {
+    **OPTIONS,
+    **RULES,
+    "dqpsk": lambda: tb.BidirectionalNLMS(torch.tensor([0.1, 0.2, 0.4]), modulation="dqpsk"),
+    "fast-fading": lambda: tb.preset("fast-fading"),
+    "low-cost": lambda: tb.preset("low-cost"),
+    "rake": lambda: tb.BidirectionalRLS(0.95, instants=2, constraint="anchor", fingers=2, branches=2),
 }
 
 
@@ -28,70 +34,71 @@ def run():
         yield run
 
 
-def draw(receiver, device, batch=1, symbols=19, chips=5, dtype=torch.complex128):
-    link = tb.Uplink(users=3, chips=chips, fading_rate=0.02, modulation=receiver.modulation)
-    return link.sample(batch, symbols, seed=0, device=device, dtype=dtype)
+@contextmanager
+def unchecked():
+    """No first-use check, which would take longer than the test; and a checkpoint every third symbol."""
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.dict(os.environ, TORCHBIDIR_CACHE_DIR=folder),
+        mock.patch.object(building, "_check"),
+        mock.patch.object(building, "_trusted", set()),
+        mock.patch.object(Program, "interval", 3),
+    ):
+        yield
 
 
 def poisoned(like, *shape, **options):
     tensor = like.new_zeros(*shape, **options)
-    return tensor.fill_(torch.nan) if tensor.is_floating_point() else tensor
+    return tensor.fill_(torch.nan) if tensor.is_floating_point() or tensor.is_complex() else tensor
 
 
-def both(name, device, sizes, call, change=None):
-    """The results of Triton and of the reference. A result that a kernel leaves unwritten is NaN."""
-    receiver = (OPTIONS | FURTHER)[name]()
+def draw(receiver, device, chips, batch=3, symbols=5, dtype=torch.complex128):
+    shape = {"paths": getattr(receiver, "fingers", 1), "antennas": getattr(receiver, "branches", 1)}
+    link = tb.Uplink(users=3, chips=chips, fading_rate=0.02, modulation=receiver.modulation, **shape)
+    return link.sample(batch, symbols, seed=0, device=device, dtype=dtype)
+
+
+def both(name, device, sizes, call):
+    """The results of Triton and of the reference. What a kernel leaves unwritten is NaN."""
+    receiver = RECEIVERS[name]()
     packets = draw(receiver, device, **sizes)
-    packets = packets if change is None else change(packets)
-    with mock.patch.object(torch.Tensor, "new_empty", poisoned):
+    packets = with_silence(packets) if len(packets.received) > 1 else packets
+    call = {"pilots": 2} | call
+    with unchecked(), mock.patch.object(torch.Tensor, "new_empty", poisoned):
         found = results(receiver, "triton", packets, **call)
     expected = results(receiver, "reference", packets, **call)
     return [{name: x.detach().clone() for name, x in side.items()} for side in (found, expected)]
 
 
-def with_jump(packets):
-    return packets._replace(received=torch.cat([packets.received[:, :4], 30 * packets.received[:, 4:]], 1))
-
-
-@pytest.mark.parametrize("name", [name for name in OPTIONS if not name.startswith("rls")])
-def test_each_option_equals_the_reference(run, device, name):
-    assert_agree(*run(both, name, device, {}, {}, with_silence))
-
-
+# A stream is taken over at `cut`, so that the few symbols that are interpreted meet a state in full use.
 @pytest.mark.parametrize(
-    ("name", "sizes", "call", "change"),
+    ("name", "sizes", "call"),
     [
-        ("per-packet", {"batch": 2}, {"signature": False, "cut": 2}, with_silence),
-        ("nlms-eight", {"batch": 2, "symbols": 9}, {"cut": 7, "pilots": 0}, None),
-        ("nlms-switching", {"symbols": 9}, {"cut": 5, "pilots": 7}, None),
-        ("cg-mixing", {"batch": 2, "symbols": 8}, {"cut": 4, "pilots": 6, "signature": False}, None),
-        ("nlms", {"symbols": 8, "chips": 64}, {}, with_jump),
-        ("cg", {"symbols": 4, "chips": 64}, {}, None),
-        ("cg", {"symbols": 1, "chips": 33}, {}, None),
-        ("converging", {"symbols": 4, "chips": 1}, {}, None),
-        ("runaway", {"symbols": 8}, {}, None),
-        ("longest", {"symbols": 22}, {"cut": 14}, None),
+        ("nlms", {"chips": 13, "batch": 5, "symbols": 7}, {}),
+        ("nlms-switching", {"chips": 3, "symbols": 12}, {"cut": 8, "signature": False}),
+        ("nlms-conventional", {"chips": 2048, "batch": 1, "symbols": 2}, {}),
+        ("dqpsk", {"chips": 4, "symbols": 12}, {"cut": 8, "pilots": 10}),
+        ("cg", {"chips": 5, "symbols": 12}, {"cut": 8}),
+        ("cg-conventional", {"chips": 40, "batch": 1, "symbols": 9}, {"cut": 8}),
+        ("rls", {"chips": 4, "symbols": 12}, {"cut": 8}),
+        ("rake", {"chips": 2, "symbols": 11}, {"cut": 8}),
+        ("fast-fading", {"chips": 4, "symbols": 51}, {"cut": 49}),
+        ("low-cost", {"chips": 4, "symbols": 51}, {"cut": 49}),
+        ("variable-step", {"chips": 4, "symbols": 12}, {"cut": 8}),
+        ("mlp", {"chips": 4, "symbols": 12}, {"cut": 8}),
+        ("gru", {"chips": 4, "symbols": 12}, {"cut": 8}),
+        ("per-tap", {"chips": 13, "symbols": 10}, {"cut": 8}),
     ],
+    ids=lambda x: x if isinstance(x, str) else "",
 )
-def test_streams_sizes_and_guards_equal_the_reference(run, device, name, sizes, call, change):
-    assert_agree(*run(both, name, device, sizes, call, change))
+def test_equals_the_reference(run, device, name, sizes, call):
+    assert_agree(*run(both, name, device, sizes, call))
 
 
-def plain_call(name, device, scale):
-    """Single precision, with nothing recorded and no gradient for the input, as in tuning."""
-    sides = []
-    for engine, factor in (("triton", scale), ("reference", 1)):
-        receiver = OPTIONS[name]().replace(engine=engine).to(device)
-        packets = draw(receiver, device, batch=2, symbols=6, dtype=torch.complex64)
-        soft = receiver(factor * packets.received, packets.symbols[0, :2], signature=packets.signature).soft
-        tb.cross_entropy(soft, packets.data).backward()
-        sides.append({"soft": soft.detach(), **{name: x.grad for name, x in receiver.named_parameters()}})
-    return sides
-
-
-@pytest.mark.parametrize(("name", "scale"), [("nlms-switching", 1e6), ("cg-differential", 1e-6)])
-def test_single_precision_at_any_level(run, device, name, scale):
-    assert_agree(*run(plain_call, name, device, scale), tolerance=1e-3)
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="the interpreter would take minutes")
+@pytest.mark.parametrize("name", RECEIVERS)
+def test_every_receiver_equals_the_reference_on_a_gpu(device, name):
+    assert_agree(*both(name, device, {"chips": 13, "symbols": 30}, {"pilots": 10}))
 
 
 def without_barriers():
@@ -99,7 +106,7 @@ def without_barriers():
 
     with mock.patch.object(interpreter_builder, "create_barrier"):
         try:
-            both("nlms", "cpu", {"symbols": 2}, {})
+            both("nlms-conventional", "cpu", {"chips": 8, "symbols": 1}, {})
         except Exception as error:
             return str(error)
 
@@ -110,59 +117,70 @@ def test_the_watch_sees_a_missing_barrier(run):
 
 
 def first_uses(device, fault):
-    """Call "auto" twice as on a GPU. Return the warnings, the engine, the launches and the error."""
-    from torchbidir.engines import agreement, choice
-    from torchbidir.engines.triton import launch
-    from torchbidir.receivers import trial
+    """Call "auto" twice as on a GPU. Return the warnings, the engine, and the error."""
+    from torchbidir.engines.triton.launch import Gpu
 
-    receiver = tb.BidirectionalNLMS(instants=2).to(device)
-    packets = draw(receiver, device, symbols=2, dtype=torch.complex64)
-    received, signature = packets.received, packets.signature
-    forward, backward = launch.forward, launch.backward
+    receiver = tb.ConventionalNLMS().to(device)
+    packets = draw(receiver, device, 4, symbols=2, dtype=torch.complex64)
+    forward, backward = Gpu.forward, Gpu.backward
 
     def faulty_forward(*arguments):
         if fault == "raises":
             raise RuntimeError("no kernel image is available")
         forward(*arguments)
-        arguments[-3][..., 0] *= 1.01 if fault == "outputs" else 1
+        arguments[-1][-2].mul_(1.01 if fault == "outputs" else 1)
 
     def faulty_backward(*arguments):
         backward(*arguments)
-        arguments[-4].mul_(-1 if fault == "gradients" else 1)
+        arguments[-1][-1].mul_(-1 if fault == "gradients" else 1)
 
     with (
-        mock.patch.object(choice, "_native", lambda _: "triton"),
-        mock.patch.object(agreement, "PACKETS", 1),
-        mock.patch.dict(trial._verdicts, clear=True),
-        mock.patch.object(launch, "forward", side_effect=faulty_forward) as launches,
-        mock.patch.object(launch, "backward", faulty_backward),
+        tempfile.TemporaryDirectory() as folder,
+        mock.patch.dict(os.environ, TORCHBIDIR_CACHE_DIR=folder),
+        mock.patch.object(targets, "choose", return_value="triton"),
+        mock.patch.object(building, "_trusted", set()),
+        mock.patch.object(kernels, "_told", set()),
+        mock.patch.object(Gpu, "forward", faulty_forward),
+        mock.patch.object(Gpu, "backward", faulty_backward),
         warnings.catch_warnings(record=True) as caught,
-        torch.inference_mode(),
     ):
-        warnings.simplefilter("always")
+        warnings.simplefilter("always", RuntimeWarning)
         soft, _, expected = [
-            receiver.replace(**change)(received, signature=signature).soft
-            for change in ({}, {"step_size": 0.2}, {"engine": "reference"})
+            one(packets.received, packets.symbols, signature=packets.signature).soft
+            for one in (receiver, receiver, receiver.replace(engine="reference"))
         ]
-        error = (soft - expected).abs().max().item()
-        return [str(one.message) for one in caught], receiver.engine_for(received), launches.call_count, error
+        messages = [str(one.message) for one in caught if one.category is RuntimeWarning]
+        return messages, receiver.engine_for(packets.received), (soft - expected).abs().max().item()
 
 
-def test_auto_checks_once_and_then_takes_triton(run, device):
-    messages, engine, launches, error = run(first_uses, device, None)
-    assert (messages, engine, launches) == ([], "triton", 1 + 2)
-    assert error < 1e-3
+def test_auto_passes_the_first_use_check_in_single_precision(run, device):
+    messages, engine, error = run(first_uses, device, None)
+    assert (messages, engine) == ([], "triton")
+    assert error < 1e-5
 
 
 @pytest.mark.parametrize(
     ("fault", "cause"),
     [
-        ("raises", "RuntimeError: no kernel image is available"),
-        ("outputs", "soft is off by 1.0e-02"),
-        ("gradients", "the gradient of received is off by"),
+        ("raises", "no kernel image is available"),
+        ("outputs", "soft is off by"),
+        ("gradients", "the gradient of"),
     ],
 )
 def test_auto_warns_once_and_falls_back(run, device, fault, cause):
-    (message,), engine, launches, error = run(first_uses, device, fault)
+    (message,), engine, error = run(first_uses, device, fault)
     assert cause in message
-    assert (engine, launches, error) == ("reference", 1, 0)
+    assert (engine, error) == ("reference", 0)
+
+
+def test_cpu_tensors_need_the_interpreter(monkeypatch):
+    monkeypatch.delenv("TRITON_INTERPRET", raising=False)
+    with pytest.raises(ValueError, match=r"needs CUDA tensors.*TRITON_INTERPRET=1"):
+        tb.BidirectionalNLMS(engine="triton")(torch.ones(1, 3, 4, dtype=torch.complex64))
+
+
+def test_a_missing_triton_is_named(monkeypatch):
+    monkeypatch.setenv("TRITON_INTERPRET", "1")
+    monkeypatch.setattr(targets, "_HAS_TRITON", False)
+    with pytest.raises(ValueError, match=r"not installed.*torchbidir\[gpu\]"):
+        tb.BidirectionalNLMS(engine="triton")(torch.ones(1, 3, 4, dtype=torch.complex64))

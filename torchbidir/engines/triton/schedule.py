@@ -1,0 +1,106 @@
+"""Writing out a thread's values: in what order, with which barriers, and where the exchanges lie.
+
+A value is computed in its own turn if it has one, and else in the first turn that needs it. What is read from
+an exchange is read anew at each depth, which costs less than keeping it in a register.
+"""
+
+from torchbidir.engines.lowering.graph import Node
+from torchbidir.engines.triton.source import ELEMENTWISE, Source
+from torchbidir.engines.triton.threads import Access, Home, Thread, Value
+
+# Four numbers that start at a multiple of four can be read at once.
+_ALIGNMENT = 4
+
+
+def emit(source: Source, known: dict[Node, Home], writes: list[tuple[Home, Node]]) -> None:
+    """Write the code that puts each node of `writes` in its home. All read the variables' old values."""
+    _Schedule(source, Thread(source.lanes, known, writes)).write()
+
+
+class _Schedule:
+    def __init__(self, source: Source, thread: Thread) -> None:
+        self.source, self.thread = source, thread
+        self.turns = {x: thread.turns[x] for x in (*thread.results.values(), *thread.stores)}
+        self.last_read: dict[Value, int] = {}
+        for x in reversed(thread.values.values()):
+            if x in self.turns:
+                turn = self.turns[x] = min(self.turns[x], thread.turns.get(x, self.turns[x]))
+                for operand in x.operands:
+                    self.turns[operand] = min(self.turns.get(operand, turn), turn)
+                for area in [y.operands[0] for y in (x, *x.operands) if y.op == "read"]:
+                    self.last_read[area] = max(self.last_read.get(area, 0), turn[0])
+        self.area_of = {write: area for area in self.last_read for write in area.operands}
+
+        self.depth = 0
+        self.names: dict[Value, str] = {}
+        self.reads: dict[Value, str] = {}
+        self.addresses: dict[tuple[str, tuple[int, ...]], str] = {}
+        self.offsets: dict[Value, int] = {}
+        self.unpublished: set[Value] = set()
+
+    def write(self) -> None:
+        if self.last_read:
+            self.source.barrier()  # the last step may still be reading the scratch space
+        results: dict[Value, str] = {}
+        kept = set(self.thread.results.values())
+        for x in sorted(self.turns, key=lambda x: (self.turns[x], x.number)):
+            if self.turns[x][0] > self.depth:
+                self.depth, self.reads = self.turns[x][0], {}
+            if x.op not in ("read", "area"):
+                self._do(x, [self._name(operand) for operand in x.operands])
+            if x in kept:
+                results[x] = self._name(x)
+        for register, x in self.thread.results.items():
+            self.source.do(f"{register} = {results[x]}")
+
+    def _do(self, x: Value, operands: list[str]) -> None:
+        source = self.source
+        match x.op:
+            case "constant":
+                self.names[x] = source.constant(x.detail)
+            case "mask":
+                self.names[x] = source.mask(x.detail)
+            case "variable":
+                self.names[x] = source.let(x.detail)
+            case "shuffle":
+                self.names[x] = source.shuffle(operands[0], x.detail)
+            case "load":
+                self.names[x] = source.load(*self._addressed(x.detail))
+            case "store":
+                source.store(*self._addressed(x.detail), operands[0])
+            case "write":
+                self.unpublished.add(self.area_of[x])
+                source.store(*self._within(self.area_of[x], x.detail), operands[0])
+            case _:
+                self.names[x] = source.let(ELEMENTWISE[x.op].format(*operands))
+
+    def _name(self, x: Value) -> str:
+        if x.op != "read":
+            return self.names[x]
+        if x not in self.reads:
+            if x.operands[0] in self.unpublished:
+                self._publish()
+            self.reads[x] = self.source.load(*self._within(x.operands[0], x.detail))
+        return self.reads[x]
+
+    def _publish(self) -> None:
+        """After a barrier all that was written can be read, and what has been read can be written over."""
+        self.source.barrier()
+        self.unpublished.clear()
+        self.offsets = {area: at for area, at in self.offsets.items() if self.last_read[area] >= self.depth}
+
+    def _within(self, area: Value, access: Access) -> tuple[str, Access]:
+        if area not in self.offsets:
+            start = 0
+            for other, at in sorted(self.offsets.items(), key=lambda pair: pair[1]):
+                if start + area.detail > at:
+                    start = at + other.detail + -other.detail % _ALIGNMENT
+            self.offsets[area] = start
+            self.source.scratch = max(self.source.scratch, start + area.detail)
+        return self._addressed(access._replace(base="exchange", offset=self.offsets[area] + access.offset))
+
+    def _addressed(self, access: Access) -> tuple[str, Access]:
+        key = (access.base, access.table)
+        if key not in self.addresses:
+            self.addresses[key] = self.source.let(self.source.address(*key))
+        return self.addresses[key], access
