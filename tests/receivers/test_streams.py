@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from torch.utils.checkpoint import checkpoint
 
 import torchbidir as tb
 
@@ -62,6 +63,17 @@ def test_a_saved_result_opens_with_the_default_load(tmp_path):
         for out in (first, torch.load(tmp_path / "result.pt"))
     )
     assert torch.equal(kept, opened)
+
+
+def test_a_call_that_goes_on_can_be_checkpointed():
+    receiver = predictive()
+    state = receiver(PACKETS.received[:, :8]).state.detach()
+    outputs = checkpoint(receiver, PACKETS.received[:, 8:], state=state, use_reentrant=False)
+    found, expected = (
+        torch.autograd.grad(out.soft.sum(), receiver.forgetting.raw)
+        for out in (outputs, receiver(PACKETS.received[:, 8:], state=state))
+    )
+    torch.testing.assert_close(found, expected)
 
 
 @pytest.mark.parametrize("on_cpu", [True, False])

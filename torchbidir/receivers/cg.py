@@ -106,7 +106,7 @@ class BidirectionalCG(LeastSquares):
     def _iterate(
         self, product: Callable[[Tensor], Tensor], target: Tensor, w: Tensor, image: Tensor, values: Values
     ) -> tuple[Tensor, Tensor]:
-        """Step from `w`, whose product is `image`, towards product(w) = `target`. Return w and its residual."""
+        """Step towards product(w) = `target` from `w`, whose product is `image`. Also give the residual."""
         eps = torch.finfo(target.dtype).eps
         converged = eps**CONVERGED_EXPONENT * energy(target)
         direction = residual = target - image

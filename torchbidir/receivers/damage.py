@@ -27,7 +27,7 @@ def damaged_rows(received: Tensor, desired: Tensor | None, state: State | None) 
 
 
 def marked(trace: dict[str, Tensor], state: State, bad: Tensor) -> tuple[dict[str, Tensor], State]:
-    """The results with NaN where `bad` [B, T]. A loss that counts those symbols has a NaN gradient too."""
+    """The results with NaN where `bad` [B, T]."""
     marks = torch.where(bad, torch.nan, state.power.new_zeros(()))
     last = marks[:, -1]
     return (

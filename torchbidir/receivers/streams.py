@@ -23,7 +23,9 @@ def resume(
     """
     layout = _layout(state) if inputs.inspectable(restart) and not restart.any() else None
     if layout is None or _checked_layouts.get(receiver) != layout:
-        new = fresh(None if state.tracked else _signature(state, restart))
+        # A check must leave no graph: `torch.utils.checkpoint` repeats this call, and it is not made again.
+        with torch.set_grad_enabled(torch.is_grad_enabled() and layout is None):
+            new = fresh(None if state.tracked else _signature(state, restart))
         if state.level.ndim == 1:
             state = _completed(state, new)
         inputs.check_state(state, new)
