@@ -3,6 +3,7 @@
 import dataclasses
 
 import torch
+from lightning.pytorch import Callback
 from torch import nn
 
 import torchbidir as tb
@@ -19,13 +20,21 @@ class Composite(nn.Module):
         nn.init.eye_(self.front[0].weight)
         nn.init.zeros_(self.front[0].bias)
         self.spare = nn.Parameter(torch.ones(()))
-        self.inner = nlms(0.02, engine="reference")
+        self.inner = nlms(0.02, instants=2, engine="reference")
 
     def forward(self, received, pilots=None, *, signature=None):
         filtered = received * self.taps
         return self.inner(
             torch.complex(self.front(filtered.real), filtered.imag), pilots, signature=signature
         )
+
+
+class WithSpare(tb.BidirectionalNLMS):
+    """A class that only `--import` makes known, with a parameter that nothing uses."""
+
+    def __init__(self, **settings):
+        super().__init__(**settings)
+        self.spare = tb.Hyperparameter("spare", 0.5, 0, 1)
 
 
 class Spy(nn.Module):
@@ -64,7 +73,6 @@ ONE_PLAIN_STEP = SETTINGS | {"max_steps": 1, "anneal_steps": 0, "gradient_clip_v
 
 def one_plain_step(logs, ranks):
     """Save the gradient that a step of 1 with SGD takes off each parameter, for each loss."""
-    from lightning.pytorch import Callback
 
     class Keep(Callback):
         def on_train_batch_end(self, trainer, tuner, *_):

@@ -2,7 +2,10 @@
 
 import json
 
+from matplotlib.figure import Figure
+
 import torchbidir as tb
+from torchbidir.tuning import board, report
 
 SETTINGS = {
     "rates": [0.005, 0.02],
@@ -26,6 +29,12 @@ def nlms(step_size=0.1, **options):
 
 def tune(receiver, source=None, **changes):
     return tb.tune(receiver, source, **SETTINGS | changes)
+
+
+def leave_figures_blank(patch=setattr):
+    """Drawing takes most of a small run's time."""
+    for module in board, report:
+        patch(module, "plot", lambda *_: Figure((0.1, 0.1)))
 
 
 def results(folder):

@@ -10,6 +10,7 @@ import pytest
 import torch
 import yaml
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.summary.writer.record_writer import RecordWriter
 
 import torchbidir as tb
 from tests.tuning.small import FLAGS, results
@@ -114,6 +115,18 @@ def test_a_full_disk_leaves_the_checkpoint_whole(copy, monkeypatch, capsys):
     assert tune("--out", copy, "--resume", "--max_steps", 4) == 2
     assert "last.ckpt: No space left on device" in capsys.readouterr().err
     assert all(contents(copy)[name] == earlier[name] for name in ("last.ckpt", "receiver.json"))
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnhandledThreadExceptionWarning")
+def test_a_full_disk_under_tensorboard_gets_one_line(tmp_path, monkeypatch, capsys):
+    def fill(_, event):
+        if b"train/loss" in event:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(RecordWriter, "write", fill)
+    assert tune(*FLAGS, "--out", tmp_path) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert line.endswith(f"cannot write {tmp_path}: No space left on device")
 
 
 class Touch:

@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,6 +13,7 @@ from tests.tuning.workers import LOOPBACK, launch
 from torchbidir.cli.main import main
 
 RUN = [*FLAGS, "--max_steps", "6", "--receiver.step_size", "0.02", "--symbols", "100"]
+IMPORT = ["--import", "tests.tuning.models"]
 ON_CPU = ["--device", "cpu"]
 
 
@@ -55,7 +57,8 @@ def test_a_finished_run_can_be_resumed_and_extended(unbroken, tmp_path):
 
 def test_two_processes_agree_and_resume_after_one_is_killed(unbroken, tmp_path):
     whole, broken, logs = (tmp_path / name for name in ("whole", "broken", "logs"))
-    assert launch([*RUN, "--out", str(whole)], logs, ranks=2) == [0, 0]
+    run = [*RUN, *IMPORT, "--receiver", "WithSpare(weighting=Mixing())"]
+    assert launch([*run, "--out", str(whole)], logs, ranks=2) == [0, 0]
     first, second = (torch.load(logs / f"{rank}.pt") for rank in (0, 1))
     assert len(first) == 6 and not torch.equal(first[0][0], first[-1][0])
     assert all(torch.equal(mine[0], theirs[0]) for mine, theirs in zip(first, second, strict=True))
@@ -63,11 +66,12 @@ def test_two_processes_agree_and_resume_after_one_is_killed(unbroken, tmp_path):
     assert len(samples.unique(dim=0)) == len(samples)
     assert results(whole)[1]["test_mean"]["before"] == results(unbroken)[1]["test_mean"]["before"]
 
-    assert launch([*RUN, "--out", str(broken)], logs, ranks=2, stop=(1, 3, signal.SIGKILL)) == [2, -9]
+    assert launch([*run, "--out", str(broken)], logs, ranks=2, stop=(1, 3, signal.SIGKILL)) == [2, -9]
     assert "lost touch with another process" in (logs / "0.txt").read_text()
     # Here Lightning starts the second process itself.
-    command = [sys.executable, "-m", "torchbidir", "tune", *ON_CPU, "--out", broken, "--resume"]
-    done = subprocess.run(command, env=os.environ | LOOPBACK, capture_output=True, text=True, timeout=300)
+    command = [sys.executable, "-m", "torchbidir", "tune", *IMPORT, *ON_CPU, "--out", broken, "--resume"]
+    place = {"cwd": Path(__file__).parents[2], "env": os.environ | LOOPBACK}
+    done = subprocess.run(command, **place, capture_output=True, text=True, timeout=300)
     assert done.returncode == 0, done.stderr
     assert done.stdout.count("Wrote receiver.json") == 1
     assert results(broken) == results(whole)

@@ -31,8 +31,8 @@ def test_true_symbols_shrink_to_the_pilots():
 
 
 def differentiate(receiver, data, step, truncate=None, recompute=False):
-    with truncated(receiver, truncate, recompute):
-        loss = objective(receiver, data.training(0, 0, CPU), data, step).loss
+    with truncated(receiver, truncate, recompute) as cut:
+        loss = objective(cut, data.training(0, 0, CPU), data, step).loss
     return loss.item(), torch.autograd.grad(loss, trainable(receiver), materialize_grads=True)
 
 

@@ -134,7 +134,7 @@ def test_lightnings_callbacks_and_loggers_plug_in(tmp_path):
     assert logged == report.history and sum(bool(row["train/loss"]) for row in rows) == 4
 
 
-def test_an_own_link_is_drawn_at_each_of_its_conditions():
+def test_an_own_link_is_drawn_at_each_of_its_conditions(figures):
     model = Spy(lambda *_: None)
     report = tune(model, WhiteNoise(), rates=None, snr_db=[0, 4], symbols=400, test_packets=200)
     assert report.after.ber.tolist() == pytest.approx([math.exp(-(10**x)) / 2 for x in (0, 0.4)], rel=0.06)
@@ -158,7 +158,7 @@ def test_a_subclass_of_a_link_keeps_its_arguments():
     assert max(peaks) < 0.01
 
 
-def test_vary_gives_each_row_its_own_link_and_pilots():
+def test_vary_gives_each_row_its_own_link_and_pilots(figures):
     told = set()
     model = Spy(lambda r, pilots, signature: told.add((pilots is None, signature is None)))
     vary = [{"users": 1}, {"users": 1, "pilots": 0, "signature": False}, {"users": 2, "interference_db": 40}]

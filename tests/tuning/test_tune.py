@@ -2,6 +2,7 @@ import math
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 
 import torchbidir as tb
 from tests.tuning.small import nlms, tune
@@ -39,7 +40,8 @@ def test_the_default_run_beats_the_papers_constants_and_matches_a_grid():
         out = receiver(packets.received, packets.symbols[:, :150], signature=packets.signature)
         return tb.ber(out.soft, packets.data, start=150)
 
-    grid = [ber(nlms(0.1 * 1.15**n, weighting=tb.Mixing(f))) for n in range(16) for f in (0.5, 0.95, 0.999)]
+    grid = [ber(nlms(0.2 * 1.15**n, weighting=tb.Mixing(f))) for n in range(6) for f in (0.5, 0.95, 0.999)]
+    assert 3 <= grid.index(min(grid)) < len(grid) - 3, "the best step must lie inside the grid"
     assert ber(report.receiver) < 1.03 * min(grid)
 
 
@@ -94,10 +96,20 @@ def test_the_best_step_is_kept_and_not_the_last():
 
 
 def test_outputs_that_are_not_finite_are_counted_and_do_not_spoil_the_parameters():
-    report = tune(Fragile(weighting=tb.Mixing()))
-    assert report.skipped == 2 and float(report.receiver.step_size) == 0.1
-    assert report.after.diverged[0, 0] == 1 and report.after.errors[0, 0] == 30
-    assert "2 of 2 steps were skipped" in str(report) and "1 diverged (an output not finite)" in str(report)
+    report = tune(Fragile(0.02, weighting=tb.Mixing()), symbols=100)
+    assert 0.02 < float(report.receiver.step_size) < 0.03
+    assert report.after.diverged[0, 0] == 1 and report.after.errors[0, 0] == 90
+    assert "1 diverged (an output not finite)" in str(report)
+
+
+def test_a_gradient_that_is_not_finite_changes_nothing():
+    def loss(out, _):
+        return (0 * out.soft).sum().sqrt()
+
+    steps = []
+    note = LambdaCallback(on_train_end=lambda _, tuner: steps.append(float(tuner.receiver.step_size)))
+    report = tune(nlms(), loss=loss, callbacks=note)
+    assert report.skipped == 2 and steps == [0.1] and "2 of 2 steps were skipped" in str(report)
 
 
 def test_packets_at_chance_are_lost_but_have_not_diverged():
@@ -111,11 +123,23 @@ def test_a_links_own_rate_and_snr_are_the_default():
     assert report.conditions == [(0.03, 12)]
 
 
-def test_the_figure_has_a_curve_before_and_after_for_each_snr():
+def test_the_figure_has_a_curve_before_and_after_for_each_snr(figures):
     report = tune(nlms(), snr_db=[5, 10], rates=[0.05, 0.01])
     curves = {line.get_label(): line.get_xydata().tolist() for line in report.figure().axes[0].lines}
     assert curves["after, 10 dB"] == [[0.01, report.after.ber[3]], [0.05, report.after.ber[2]]]
     assert {"before, 5 dB", "after, 5 dB", "before, 10 dB"} < curves.keys()
+
+
+def test_the_figure_at_one_rate_can_have_ebn0_as_its_axis(figures):
+    report = tune(
+        tb.BidirectionalNLMS(modulation="dqpsk", engine="reference"),
+        rates=0.01,
+        snr_db=[3, 8],
+        symbols=20,
+        max_steps=1,
+    )
+    line = report.figure("ebn0").axes[0].lines[0]
+    assert line.get_xdata() == pytest.approx([-0.01, 4.99], abs=0.001)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import sys
 
 import torch
 
+from tests.tuning.small import leave_figures_blank
 from torchbidir.cli.main import main
 from torchbidir.tuning import module, run  # noqa: F401
 
@@ -41,6 +42,7 @@ def _work(job, logs, rank, ranks, port, stop):
         os.environ |= LOOPBACK | {"MASTER_PORT": str(port), "LOCAL_RANK": str(rank)}
     signal.signal(signal.SIGINT, signal.default_int_handler)
     torch.set_num_threads(1)
+    leave_figures_blank()
     sys.stderr = (logs / f"{rank}.txt").open("w", buffering=1)
     seen, objective = [], module.objective
 

@@ -44,6 +44,10 @@ class FolderLogger(TensorBoardLogger):
     def save(self) -> None:
         """Write no hparams.yaml: config.yaml holds the settings."""
 
+    def finalize(self, status: str) -> None:
+        with _writing(self):
+            super().finalize(status)
+
 
 class Board:
     """The tags of a run."""

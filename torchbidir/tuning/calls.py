@@ -42,12 +42,13 @@ def call(receiver: nn.Module, batch: Batch, pilots: int, data: Data) -> Any:
 
 
 def soft_of(out: Any, batch: Batch) -> Tensor:
-    """The soft outputs in what the module returned."""
+    """The soft outputs in what the module returned. Of a filter's complex outputs, the real part."""
     soft, shape = getattr(out, "soft", out), batch.packets.data.shape
+    soft = soft.real if isinstance(soft, Tensor) else soft
     if not isinstance(soft, Tensor) or soft.shape != shape or not soft.is_floating_point():
         found = f"{soft.dtype} {list(soft.shape)}" if isinstance(soft, Tensor) else type(soft).__name__
         raise TypeError(
-            f"the module must return real soft outputs {list(shape)}, or a result that has them as .soft; "
+            f"the module must return soft outputs {list(shape)}, or a result that has them as .soft; "
             f"got {found}"
         )
     return soft

@@ -17,7 +17,7 @@ from torchbidir.tuning.parameters import in_double, in_training, network_weights
 from torchbidir.tuning.report import Report
 from torchbidir.tuning.scores import Scores, score
 from torchbidir.tuning.settings import NETWORK_LEARNING_RATE
-from torchbidir.tuning.truncation import recursions, truncated
+from torchbidir.tuning.truncation import has_recursion, truncated
 
 KEPT = ("initial", "best", "history", "skipped", "truncated_until")
 """The attributes that a checkpoint holds."""
@@ -83,10 +83,10 @@ class Tuner(LightningModule):
         # The seed is that of dropout and the like, so that they resume exactly too.
         with (
             _seeded(data.seed("train", step, self.global_rank, 0), self.device),
-            truncated(self.receiver, length, recompute=self.settings.truncate is not None),
+            truncated(in_training(self.receiver), length, self.settings.truncate is not None) as receiver,
         ):
             batches = data.training(step, self.global_rank, self.device)
-            result = objective(in_training(self.receiver), batches, data, step)
+            result = objective(receiver, batches, data, step)
         if self.settings.own_loss and not result.loss.requires_grad:
             raise ValueError("loss has no gradient for any parameter; for tb.ber, use tb.soft_ber")
         measured = torch.stack([part.detach().to(result.loss.dtype) for part in result])
@@ -175,7 +175,7 @@ class Tuner(LightningModule):
     def _exploded(self) -> bool:
         """Whether cutting backpropagation short would help. All processes have the same answer."""
         stretch = self.settings.truncate or self.data.symbols
-        if self.latest["cut_short"] or stretch <= _SHORT_STRETCH or not recursions(self.receiver):
+        if self.latest["cut_short"] or stretch <= _SHORT_STRETCH or not has_recursion(self.receiver):
             return False
         scale = max(1, abs(self.latest["loss"])) if self.settings.own_loss else 1
         return not self._gradient_norm() <= _EXPLODING_NORM * scale

@@ -73,8 +73,14 @@ def natural_values(receiver: nn.Module) -> Iterator[tuple[str, float]]:
 
 
 def detector_of(receiver: nn.Module) -> nn.Module:
-    """The first part that says which modulation it detects, or else the whole."""
-    return next((part for part in receiver.modules() if hasattr(part, "modulation")), receiver)
+    """The part that says which modulation is detected: the whole if it does, or if no part does.
+
+    A conventional receiver comes last, since beside another it serves as a plain filter.
+    """
+    parts = [part for part in receiver.modules() if hasattr(part, "modulation")]
+    if not parts or parts[0] is receiver:
+        return receiver
+    return min(parts, key=lambda part: not getattr(part, "differential", True))
 
 
 def device_of(receiver: nn.Module) -> torch.device:

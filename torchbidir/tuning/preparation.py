@@ -16,7 +16,7 @@ from torchbidir.tuning.data import Data, Simulated
 from torchbidir.tuning.parameters import detector_of, frozen_names, trainable
 from torchbidir.tuning.recorded import Recorded
 from torchbidir.tuning.settings import Settings
-from torchbidir.tuning.truncation import recursions
+from torchbidir.tuning.truncation import has_recursion
 
 _MAY_CHANGE = {"version", "data", "test_packets", "figure_format", "axis"} | {
     f"trainer.{name}" for name in ("max_steps", "devices", "num_nodes", "enable_progress_bar")
@@ -28,13 +28,15 @@ def prepare(receiver: nn.Module, source: Link | Recording, settings: Settings) -
     name, detector = type(receiver).__name__, detector_of(receiver)
     if not trainable(receiver):
         raise ValueError(f"this {name} has nothing to tune: no parameters, or all frozen")
-    if settings.truncate and not recursions(receiver):
+    if settings.truncate and not has_recursion(receiver):
         raise ValueError(f"truncate cuts the recursion of a tb.Receiver, and this {name} holds none")
     if isinstance(source, Recording):
         return Recorded(source, settings, getattr(detector, "modulation", "dbpsk"))
     if not isinstance(source, Link):
         raise TypeError(f"source must be a link or the result of tb.read_recording, got {source!r:.60}")
-    link = link_for(detector, source) if hasattr(detector, "modulation") else source
+    # Only the user knows what a model makes of a link that cannot follow one of its parts.
+    follows = detector is receiver or "modulation" in source.settings()
+    link = link_for(detector, source) if follows and hasattr(detector, "modulation") else source
     if source.modulation not in ("dbpsk", link.modulation):
         raise ValueError(
             f"the link sends {source.modulation}, but the receiver detects {link.modulation}; set the "

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -68,6 +69,14 @@ def supervised() -> Iterator[None]:
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.WARNING)
+    report_failure = threading.excepthook
+
+    def unless_raised_again(failure: threading.ExceptHookArgs) -> None:
+        """TensorBoard's thread hands its error, such as a full disk, to the next write."""
+        if not type(failure.thread).__module__.startswith("tensorboard."):
+            report_failure(failure)
+
+    threading.excepthook = unless_raised_again
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PossibleUserWarning)
@@ -83,5 +92,6 @@ def supervised() -> Iterator[None]:
             raise ConnectionError(f"lost touch with another process; go on with --resume. {error}") from error
         raise
     finally:
+        threading.excepthook = report_failure
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

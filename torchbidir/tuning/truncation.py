@@ -1,8 +1,8 @@
 """Backpropagation that stops every so many symbols, in each receiver that a module holds."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial, wraps
 from typing import Any
 
 import torch
@@ -16,51 +16,62 @@ Call = tuple[tuple[Any, ...], dict[str, Any]]
 _ALONG_TIME = ("received", "pilots", "desired", "channel")
 
 
-def recursions(module: nn.Module) -> list[Receiver]:
-    """The outermost receivers in a module."""
-    if isinstance(module, Receiver):
-        return [module]
-    return list(dict.fromkeys(found for child in module.children() for found in recursions(child)))
+def has_recursion(module: nn.Module) -> bool:
+    return any(isinstance(part, Receiver) for part in module.modules())
+
+
+def _outermost(module: nn.Module) -> Iterator[tuple[nn.Module, str, Receiver]]:
+    """Each receiver that is not part of another, with its parent and its name there."""
+    for name, child in module._modules.items():
+        if isinstance(child, Receiver):
+            yield module, name, child
+        elif child is not None:
+            yield from _outermost(child)
 
 
 @contextmanager
-def truncated(module: nn.Module, length: int | None, recompute: bool) -> Iterator[None]:
-    """Run each receiver in stretches of `length` symbols, with its state detached between them.
+def truncated(module: nn.Module, length: int | None, recompute: bool) -> Iterator[nn.Module]:
+    """Yield `module` with each receiver in it run in stretches of `length` symbols, if there is a length.
 
     The cut is made inside the module, so that the layers around a receiver still see whole packets. With
-    `recompute`, the backward pass runs each later stretch again, and memory does not grow with their number.
+    `recompute`, the backward pass runs each stretch again, and memory does not grow with their number.
     """
-    with ExitStack() as hooks:
-        for receiver in recursions(module) if length else []:
-            cut = _Stretches(length or 0, recompute)
-            hooks.enter_context(receiver.register_forward_pre_hook(cut.first, with_kwargs=True))
-            hooks.enter_context(receiver.register_forward_hook(cut.rest, prepend=True))
-        yield
+    if length is None:
+        yield module
+    elif isinstance(module, Receiver):
+        yield _InStretches(module, length, recompute)
+    else:
+        places = list(_outermost(module))
+        try:
+            for parent, name, receiver in places:
+                setattr(parent, name, _InStretches(receiver, length, recompute))
+            yield module
+        finally:
+            for parent, name, receiver in places:
+                setattr(parent, name, receiver)
 
 
-class _Stretches:
-    """A receiver's call is shortened to its first stretch, and its result is completed with the rest."""
+class _InStretches(nn.Module):
+    """Takes a receiver's place, and detaches its state every `length` symbols."""
 
-    def __init__(self, length: int, recompute: bool) -> None:
-        self.length, self.recompute = length, recompute
-        self.later: list[Call] = []
+    def __init__(self, receiver: Receiver, length: int, recompute: bool) -> None:
+        super().__init__()
+        self._receiver = receiver
+        run = partial(checkpoint, receiver, use_reentrant=False) if recompute else receiver
+        self.forward = wraps(receiver.forward)(partial(_in_stretches, run, length))
 
-    def first(self, _: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
-        symbols = (args[0] if args else kwargs["received"]).shape[1]
-        stretches = [slice(start, start + self.length) for start in range(0, max(1, symbols), self.length)]
-        first, *self.later = [_during(stretch, args, kwargs) for stretch in stretches]
-        return first
+    def __getattr__(self, name: str) -> Any:
+        return super().__getattr__(name) if name == "_receiver" else getattr(self._receiver, name)
 
-    def rest(self, receiver: nn.Module, _: Any, out: Output) -> Output:
-        run = (
-            partial(checkpoint, receiver.forward, use_reentrant=False) if self.recompute else receiver.forward
-        )
-        outs = [out]
-        for args, kwargs in self.later:
-            outs.append(run(*args, **kwargs | {"state": outs[-1].state.detach()}))
-        soft, data = (torch.cat([getattr(part, name) for part in outs], 1) for name in ("soft", "data"))
-        history = {name: torch.cat([part.history[name] for part in outs], 1) for name in out.history}
-        return Output(soft, data, outs[-1].state, history)
+
+def _in_stretches(run: Callable[..., Output], length: int, /, *args: Any, **kwargs: Any) -> Output:
+    outs: list[Output] = []
+    for start in range(0, max(1, (args[0] if args else kwargs["received"]).shape[1]), length):
+        positional, named = _during(slice(start, start + length), args, kwargs)
+        outs.append(run(*positional, **named | ({"state": outs[-1].state.detach()} if outs else {})))
+    soft, data = (torch.cat([getattr(out, name) for out in outs], 1) for name in ("soft", "data"))
+    history = {name: torch.cat([out.history[name] for out in outs], 1) for name in outs[0].history}
+    return Output(soft, data, outs[-1].state, history)
 
 
 def _during(stretch: slice, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Call:
