@@ -4,22 +4,14 @@ import torchbidir as tb
 from benchmarks.studies.common import ber, header, held_out, ratio, row, tune
 from torchbidir.tuning.settings import STANDARD_RATES
 
-LINKS = {
-    f"interferers {db} dB up" if db else "equal powers": tb.Uplink(interference_db=db) for db in (0, 20, 30)
-}
-PLAIN, UNFOLDED = (1, 2, 3, 5), (1, 2)
-
-
-def products(iterations: int) -> int:
-    """Passes over the M × M matrix for a symbol: its update, the first residual, and one an iteration."""
-    return 2 + iterations
+LINKS = {f"{db} dB up" if db else "equal": tb.Uplink(interference_db=db) for db in (0, 20, 30)}
+PLAIN, UNFOLDED = (5, 3, 2, 1), (2, 1)
 
 
 def main() -> None:
     designs = [(j, False) for j in PLAIN] + [(j, True) for j in UNFOLDED]
-    header(
-        "link", "iterations", "matrix passes", "plain BER", "over 5 plain", "unfolded over plain", "α", "β"
-    )
+    against_plain = [f"{j} unfolded, over {j} plain" for j in UNFOLDED]
+    header("interferers", "BER, 5 iterations", "3, over that", "2", "1", *against_plain)
     for label, link in LINKS.items():
         settings = {"source": link, "max_steps": 30, "batch_size": 80, "validation_packets": 60}
         tuned = [
@@ -27,13 +19,9 @@ def main() -> None:
             for j, unfolded in designs
         ]
         scores = dict(zip(designs, held_out(tuned, 500, link, rates=STANDARD_RATES), strict=True))
-        for j in PLAIN:
-            plain, extra = scores[j, False], ["", "", ""]
-            if j in UNFOLDED:
-                learned = tuned[designs.index((j, True))].settings()
-                factors = (learned[name] or [] for name in ("step_factors", "direction_factors"))
-                extra = [ratio(scores[j, True], plain), *(", ".join(f"{x:.2f}" for x in f) for f in factors)]
-            row([label, j, products(j), ber(plain), ratio(plain, scores[5, False]), *extra])
+        fewer = [ratio(scores[j, False], scores[5, False]) for j in PLAIN[1:]]
+        unfolded = [ratio(scores[j, True], scores[j, False]) for j in UNFOLDED]
+        row([label, ber(scores[5, False]), *fewer, *unfolded])
 
 
 if __name__ == "__main__":
