@@ -13,7 +13,9 @@ import torchbidir as tb
 from tests.engines.agreement import OPTIONS, assert_agree, results, with_silence
 from tests.engines.interpreter import triton_process
 from tests.engines.own_rules import RULES
-from torchbidir.engines import building, kernels, targets
+from tests.engines.test_operators import CASES, traced
+from torchbidir.engines import agreement, building, kernels, targets
+from torchbidir.engines.kernel import Kernel
 from torchbidir.engines.program import Program
 
 pytest.importorskip("triton")
@@ -99,6 +101,52 @@ def test_equals_the_reference(run, device, name, sizes, call):
 @pytest.mark.parametrize("name", RECEIVERS)
 def test_every_receiver_equals_the_reference_on_a_gpu(device, name):
     assert_agree(*both(name, device, {"chips": 13, "symbols": 30}, {"pilots": 10}))
+
+
+def operator_case(name, device, size):
+    """The result and gradients of an operator's case in a kernel, and in PyTorch."""
+    program, given = traced(CASES[name], size)
+    leaves = {name: x.requires_grad_() for name, x in given.items()}
+    kernel = Kernel.of(program, "triton", ())
+    runs = (
+        lambda: {
+            "result": kernel.run({}, {k: x.to(device) for k, x in leaves.items()}, 1, 1)[1]["result"][0]
+        },
+        lambda: {"result": CASES[name](**leaves).reshape(1, -1)},
+    )
+    with unchecked():
+        sides = [agreement.evaluate(one, leaves) for one in runs]
+    return [{name: x.detach() for name, x in (values | gradients).items()} for values, gradients in sides]
+
+
+# Between them they have every primitive, and each kind of exchange.
+OPERATORS = (
+    "rounding",
+    "logic",
+    "trigonometry",
+    "logarithms",
+    "roots",
+    "extremes",
+    "moves",
+    "matrices",
+    "sums",
+)
+
+
+@pytest.mark.parametrize("name", CASES if torch.cuda.is_available() else OPERATORS)
+def test_an_operator_equals_pytorch(run, device, name):
+    assert_agree(*run(operator_case, name, device, 11))
+
+
+def in_several_launches(device):
+    from torchbidir.engines.triton import launch
+
+    with mock.patch.object(launch, "_MOST_WORKSPACE", 1):
+        return both("nlms-conventional", device, {"chips": 50, "batch": 5, "symbols": 2}, {})
+
+
+def test_a_batch_with_too_large_a_tape_takes_several_launches(run, device):
+    assert_agree(*run(in_several_launches, device))
 
 
 def without_barriers():

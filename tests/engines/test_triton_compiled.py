@@ -25,10 +25,11 @@ SINGLE = {"dtype": torch.complex64}
 @contextmanager
 def executed(architecture, edit=lambda text: text):
     """Execute each kernel's PTX where it would be launched. Yield the texts."""
-    compile_and_launch, texts = triton.JITFunction.run, []
+    compile_and_launch, texts, binaries = triton.JITFunction.run, [], {}
 
     def run(function, *arguments, grid, warmup, **options):
         kernel = compile_and_launch(function, *arguments, grid=grid, warmup=True, **options)
+        assert binaries.setdefault(function, kernel) is kernel, "it is compiled anew for other arguments"
         if not warmup:
             texts.append(kernel.asm["ptx"])
             ptx.launch(edit(texts[-1]), grid[0], 32 * kernel.metadata.num_warps, arguments)

@@ -123,7 +123,7 @@ def function(text: str, target: Machine) -> Any:
 def binary(program: Program, target: Machine, entry: Entry, backward: bool) -> Any:
     """Compile `entry` for the current device, and run nothing."""
     real = getattr(torch, program.precision)
-    arguments = [torch.int32, *[real] * 4, 0, 0, 0, *[real, 0, 0] * len(tensors(program, backward))]
+    arguments = [torch.int32, *[real] * 4, 0, 0, 0, 0, *[real, 0, 0] * len(tensors(program, backward))]
     return function(entry.text, target).warmup(*arguments, grid=(1,), **entry.options)
 
 
@@ -158,7 +158,11 @@ def _chosen(program: Program, target: Machine) -> Entry:
     costs: list[tuple[int, Entry]] = []
     while lanes <= _MOST_LANES and len(costs) < _CANDIDATES:
         entry = written(program, target, lanes, backward=False)
-        counts = counted(binary(program, target, entry, backward=False).asm["cubin"])
+        cubin = binary(program, target, entry, backward=False).asm["cubin"]
+        try:
+            counts = counted(cubin)
+        except (OSError, RuntimeError, subprocess.CalledProcessError):
+            return entry  # this Triton has no disassembler for this GPU
         cost = counts.instructions + _BARRIER_COST * counts.barriers + _SPILL_COST * counts.spills
         costs.append((lanes * cost, entry))
         if not counts.spills:

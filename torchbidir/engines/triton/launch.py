@@ -1,4 +1,4 @@
-"""From the operator's tensors to one launch in each direction."""
+"""From the operator's tensors to a kernel's launch."""
 
 from contextlib import AbstractContextManager, nullcontext
 from functools import lru_cache
@@ -12,6 +12,9 @@ from torch import Tensor
 from torchbidir.engines.program import Program
 from torchbidir.engines.triton import compiler
 from torchbidir.engines.triton.compiler import Machine
+
+# Numbers of tape and scratch space. A batch that needs more takes several launches.
+_MOST_WORKSPACE = 2**28
 
 
 class Gpu:
@@ -57,12 +60,15 @@ def _launch(
         machine = compiler.machine()
         entry = compiler.entries(program, machine)[backward]
         tables, zeros = _constants(program, machine, backward, device)
-        scratch = checkpoints.new_empty(batch * entry.scratch)
-        tape = checkpoints.new_empty(batch * (interval + 1) * entry.record)
-        buffers = [x if x.numel() else zeros for x in (scratch, tape, checkpoints)]
+        records = (min(interval, length) + 1) * entry.record
+        programs = max(_MOST_WORKSPACE // (entry.packets * max(entry.scratch + records, 1)), 1)
+        most = min(programs * entry.packets, batch)
+        buffers = [*[checkpoints.new_empty(most * size) for size in (entry.scratch, records)], checkpoints]
+        header = [tables, zeros, *[x if x.numel() else zeros for x in buffers], batch, length, interval]
         described = [field for tensor in tensors for field in _described(tensor, zeros)]
-        kernel = compiler.function(entry.text, machine)[(-(-batch // entry.packets),)]
-        kernel(tables, zeros, *buffers, batch, length, interval, *described, **entry.options)
+        for first in range(0, batch, most):
+            grid = (-(-min(most, batch - first) // entry.packets),)
+            compiler.function(entry.text, machine)[grid](*header, first, *described, **entry.options)
 
 
 def _current(device: torch.device) -> AbstractContextManager[Any]:

@@ -41,7 +41,7 @@ class Source:
 
     def __init__(self, bits: int, lanes: int) -> None:
         self.bits, self.lanes = bits, lanes
-        self.threads = max(lanes, WARP)
+        self.threads, self.packets = max(lanes, WARP), max(WARP // lanes, 1)
         self.real = f"tl.float{bits}"
         self.tables: dict[tuple[int, ...], int] = {}
         self.scratch = 0
@@ -104,7 +104,7 @@ class Source:
         start = [
             f"thread = tl.arange(0, {self.threads})",
             f"lane = thread % {self.lanes}",
-            f"packet = tl.program_id(0).to(tl.int64) * {self.threads // self.lanes} + thread // {self.lanes}",
+            f"packet = first + tl.program_id(0).to(tl.int64) * {self.packets} + thread // {self.lanes}",
             "present = packet < batch",
             "packet = tl.minimum(packet, batch - 1)",
             f"whole = tl.full([{self.threads}], {2.0 ** np.finfo(f'f{self.bits // 8}').nmant}, {self.real})",
@@ -119,7 +119,7 @@ class Source:
         return f"tl.load({address})"
 
     def _scratch_start(self) -> str:
-        return f"scratch + packet * {self.scratch}"
+        return f"scratch + (packet - first) * {self.scratch}"
 
 
 class NvidiaSource(Source):
@@ -140,7 +140,7 @@ class NvidiaSource(Source):
 
     @property
     def shared_bytes(self) -> int:
-        return self.threads // self.lanes * self.stride * self.bytes
+        return self.packets * self.stride * self.bytes
 
     def address(self, pointer: str, table: tuple[int, ...]) -> str:
         if self.shared and pointer == "exchange":

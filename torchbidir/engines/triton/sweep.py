@@ -15,7 +15,18 @@ from torchbidir.engines.triton.source import Source
 from torchbidir.engines.triton.threads import Home, Place, Variable, summed
 from torchbidir.engines.triton.tiles import by_lanes, tile
 
-HEADER = ("tables", "zeros", "scratch", "tape", "checkpoints", "batch: tl.int64", "length", "interval")
+HEADER = (
+    "tables",
+    "zeros",
+    "scratch",
+    "tape",
+    "checkpoints",
+    "batch: tl.int64",
+    "length",
+    "interval",
+    "first",
+)
+"""A launch takes the packets from `first` on, and has scratch space and a tape for those alone."""
 
 _COSTLY = {"div", "sqrt", "exp", "log", "sin", "cos", "erf"}
 # With more registers of constants than this, each step loads those that it needs.
@@ -100,9 +111,9 @@ class Sweep:
         self._copy((self._variable(part), self._place(*part)) for part in carried)
         zero, sums = Node("constant", (), 0.0, (), -1), self._stores("constant gradient")
         emit(source, {}, [(self._variable((key, index)), zero) for key, index, _ in sums])
-        first, taped, kept = self._plan_tape()
+        initial, taped, kept = self._plan_tape()
 
-        source.do(f"records = tape + packet * ((interval + 1) * {self.record})")
+        source.do(f"records = tape + (packet - first) * ((tl.minimum(interval, length) + 1) * {self.record})")
         source.do("chunks = (length + interval - 1) // interval")
         with source.block("for done in range(chunks)"):
             source.do("start = (chunks - 1 - done) * interval")
@@ -110,7 +121,7 @@ class Sweep:
             self._point_to_checkpoint("chunks - 1 - done")
             self._copy((self._variable(part), Place("checkpoint", at)) for part, at in self.saved.items())
             source.barrier()
-            self._copy((Place("records", self.saved[part]), self.variables[part]) for part in first)
+            self._copy((Place("records", self.saved[part]), self.variables[part]) for part in initial)
             with source.block("for offset in range(count)"):
                 self._point_to_record("offset")
                 self._point_to_symbol("input")
@@ -145,18 +156,18 @@ class Sweep:
 
         kept: dict[Node, Home] = {}
         taped: dict[Home, Node] = {}
-        first = []
+        initial = []
         for x in reachable([store.node for store in self.flow.backward], worthy.__contains__):
             if x in old and self.updates[old[x]] is x:
                 kept[x] = Place("checkpoint", self.saved[old[x]])
             elif x in old:
-                first.append(old[x])
+                initial.append(old[x])
                 kept[x] = Place("old", self.saved[old[x]])
                 taped[Place("new", self.saved[old[x]])] = self.updates[old[x]]
             elif x in worthy:
                 kept[x] = Place("new", self.saved[new[x]] if x in new else self._reserve(x.shape))
                 taped[kept[x]] = x
-        return first, list(taped.items()), kept
+        return initial, list(taped.items()), kept
 
     def _reserve(self, shape: Shape) -> Strided:
         index = by_lanes(shape, self.record)
