@@ -13,7 +13,8 @@ from torchbidir.io import decision_files, recordings
 
 def detect(folder, arrays, *options, out="out.npz"):
     np.savez(folder / "in.npz", **arrays)
-    return main(["detect", str(folder / "in.npz"), "--out", str(folder / out), *options])
+    files = str(folder / "in.npz"), "--out", str(folder / out)
+    return main(["detect", *files, "--receiver=nlms(engine=reference)", *options])
 
 
 def sent(modulation="dbpsk"):
@@ -23,7 +24,7 @@ def sent(modulation="dbpsk"):
 
 def expected(arrays, modulation="dbpsk"):
     with torch.no_grad():
-        return tb.BidirectionalNLMS(modulation=modulation)(**arrays).soft.numpy()
+        return tb.BidirectionalNLMS(modulation=modulation, engine="reference")(**arrays).soft.numpy()
 
 
 def read_back(path, shape):
@@ -49,7 +50,9 @@ def test_blocks_give_the_result_of_one_call(tmp_path, monkeypatch, out, modulati
         monkeypatch.setattr(decision_files, "LARGEST_MAT5", 0)
     arrays = sent(modulation)
     chosen = {name: array[packets] for name, array in arrays.items()}
-    assert detect(tmp_path, chosen, f"--receiver=nlms(modulation={modulation})", out=out) == 0
+    assert (
+        detect(tmp_path, chosen, f"--receiver=nlms(modulation={modulation}, engine=reference)", out=out) == 0
+    )
     wanted = expected(arrays, modulation)[packets]
     wanted = np.atleast_2d(wanted) if out.endswith("mat") else wanted
     soft, data = read_back(tmp_path / out, wanted.shape)
@@ -110,7 +113,7 @@ def test_a_bad_packet_is_reported_and_spares_the_others(tmp_path, capsys):
 
 
 def test_one_symbol_and_a_receiver_file(tmp_path):
-    tb.save(tb.BidirectionalCG(), tmp_path / "r.json")
+    tb.save(tb.BidirectionalCG(engine="reference"), tmp_path / "r.json")
     arrays = {"received": np.ones((1, 4), complex), "signature": np.ones(4)}
     assert detect(tmp_path, arrays, "--receiver", str(tmp_path / "r.json")) == 0
     assert np.load(tmp_path / "out.npz")["soft"].tolist() == [0]
@@ -124,6 +127,9 @@ def test_one_symbol_and_a_receiver_file(tmp_path):
         (["--overwrite"], "in.npz", "is one of the inputs"),
         ([], "earlier.csv/a.npz", "cannot write"),
         (["--receiver=mmse"], "a.npz", "needs the true channel"),
+        (["--sample-rate", "4e6"], "a.npz", "such as --samples-per-chip"),
+        (["--frequency-offset", "-1:-2"], "a.npz", "must be LOW:HIGH"),
+        (["--symbols", "b"], "a.npz", "--known-symbols b is neither"),
         (["--chips=0"], "a.npz", "chips must be an integer from 1"),
     ],
 )

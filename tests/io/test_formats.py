@@ -131,6 +131,14 @@ def test_structs_and_cells_of_version_7_3(tmp_path):
     assert same(tmp_path / "a.mat", np.stack([ROWS, -ROWS]), variable="cell")
 
 
+def test_a_compressed_mat_is_held_to_its_checksum(tmp_path):
+    savemat(tmp_path / "a.mat", {"received": ROWS}, do_compression=True)
+    content = (tmp_path / "a.mat").read_bytes()
+    (tmp_path / "a.mat").write_bytes(content[:-1] + bytes([content[-1] ^ 1]))
+    with pytest.raises(ValueError, match="damaged"):
+        samples(tmp_path / "a.mat")
+
+
 def test_version_4(tmp_path):
     savemat(tmp_path / "a.mat", {"received": ROWS, "signature": CODES[0]}, format="4")
     assert same(tmp_path / "a.mat")

@@ -79,6 +79,7 @@ def test_what_numpy_writes(tmp_path, options):
         ("#DIV/0!\n1\n1", "line 1, column 1"),
         ("about -0.5,1\n1,2.5", "line 1, column 1"),
         ("I,Q\n1.5,\n2.5,", "names a column that has no numbers"),
+        ("0110101\n", "a string of bits"),
         ("I,Q\n", "no lines of numbers"),
     ],
 )

@@ -1,10 +1,11 @@
 """`torchbidir detect`: run a receiver on a recording."""
 
 import argparse
+import re
 import sys
 import tempfile
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO, TYPE_CHECKING, NoReturn
 
 from torchbidir.cli.listing import add_listing
 from torchbidir.cli.options import RECEIVER_HELP, Parser, pick_device
@@ -75,8 +76,16 @@ def _parser() -> Parser:
     add("--allow-nonfinite", action="store_true", help="go on although some packets hold NaN or infinity")
     add("--quiet", action="store_true", help="show no progress bar")
     add_recording_options(parser.add_argument_group("reading and synchronising the recording"))
+    add("--symbols", dest="known_symbols", help=argparse.SUPPRESS)
+    add("--sample-rate", "--chip-rate", type=_refuse_rate, help=argparse.SUPPRESS)
     add_listing(parser, links=False)
+    # Before Python 3.14, argparse takes -5:5 and -1e-3 for flags.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     return parser
+
+
+def _refuse_rate(text: str) -> NoReturn:
+    raise argparse.ArgumentTypeError("give both rates as a ratio, such as --samples-per-chip 4e6/1.023e6")
 
 
 def _check_outputs(options: argparse.Namespace) -> None:

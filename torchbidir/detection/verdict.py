@@ -164,6 +164,7 @@ class Verdict:
         recording, timing = self.recording, self.recording.timing
         is_stream, has_code = recording.is_stream, recording.signature is not None
         with_code = "" if has_code else " with --signature"
+        padded = recording.signature is not None and not recording.signature[0, timing.chips - 1]
         resampled = timing.samples_per_chip != 1
         known = "pilots" if self.pilots.exceeds(MOST_WRONG) else "known symbols"
         causes = {
@@ -172,6 +173,7 @@ class Verdict:
                 and (self.pilots.exceeds(MOST_WRONG) or self.errors.exceeds(MOST_WRONG))
             ),
             f"the symbols start elsewhere (--offset auto{with_code})": is_stream and not timing.search_offset,
+            "the code is padded with zeros (give its own length as --chips)": is_stream and padded,
             "the packet starts beyond the search (give --offset in chips)": timing.search_offset,
             "there are several samples a chip (--samples-per-chip)": is_stream and not resampled,
             "the timing drifts (give --samples-per-chip exactly, as sample rate/chip rate)": resampled,

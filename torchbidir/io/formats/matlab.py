@@ -85,7 +85,11 @@ class _Variable:
 
     @cached_property
     def content(self) -> memoryview:
-        return self.read(self.size)
+        # Asking for more than there is makes zlib reach its checksum.
+        content = self.read(self.size + 8)
+        if len(content) == self.size + 8:
+            raise ValueError("a variable is longer than it says")
+        return content
 
 
 class _Matrix:

@@ -64,6 +64,10 @@ def text_variables(path: Path) -> Variables:
     lines = _lines(path.read_bytes())
     title, first = _skip_titles(lines)
     inspected = [first, *islice(lines, _INSPECTED_LINES)]
+    if re.fullmatch(r"0[01]{6,}|1[01]{14,}", first[1]):
+        raise ValueError(
+            f"line {first[0]} is a string of bits; write 1 for each 0 and -1 for each 1, with spaces"
+        )
     separator, decimal_comma = _dialect([line for _, line in inspected], title[1])
     split = partial(_fields, separator=separator, decimal_comma=decimal_comma)
     if _numbers_the_columns(inspected, separator):
