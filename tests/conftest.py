@@ -16,6 +16,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 pytest.register_assert_rewrite("tests.engines.agreement")
 
+os.environ.setdefault("TORCHBIDIR_CACHE_DIR", str(Path(__file__).parents[1] / ".kernel_cache"))
+
 if "PYTEST_XDIST_WORKER" in os.environ:
     # The workers already take a core each.
     os.environ["OMP_NUM_THREADS"] = "1"

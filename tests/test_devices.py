@@ -2,12 +2,13 @@
 
 import pytest
 import torch
+from lightning_utilities import apply_to_collection
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchbidir as tb
 from tests.engines.agreement import OPTIONS
-from torchbidir.engines import fused
+from torchbidir.engines import building, kernel, targets
 from torchbidir.evaluation.reception import link_for, receive
 from torchbidir.receivers.inputs import HISTORIES
 
@@ -116,11 +117,14 @@ def test_a_receiver_forward_and_backward(name):
     differentiate_in_two_calls(RECEIVERS[name](), signature=name not in ("nlms", "cg"))
 
 
-@pytest.mark.parametrize("name", ["nlms-controller", "nlms-matched", "cg-switching", "cg-adaptive"])
-def test_the_packing_around_a_fused_kernel(name, monkeypatch):
-    calls, run = [], fused.run
-    monkeypatch.setattr(tb.Receiver, "_choose", lambda *_: "triton")
-    monkeypatch.setattr(fused, "run", lambda *arguments: calls.append(1) or run(*arguments))
+@pytest.mark.parametrize("name", ["nlms-controller", "cg-adaptive"])
+def test_the_work_around_a_kernel(name, monkeypatch):
+    calls, scan = [], kernel.scan
+    monkeypatch.setattr(targets, "refusal", lambda *_: None)
+    monkeypatch.setattr(targets, "choose", lambda *_: "chips")
+    monkeypatch.setattr(building.cache, "read", lambda entry: b"")  # as if it had been checked
+    monkeypatch.setattr(building, "_trusted", set())
+    monkeypatch.setattr(kernel, "scan", lambda *arguments: calls.append(1) or scan(*arguments))
     differentiate_in_two_calls(RECEIVERS[name](), signature=True)
     assert len(calls) == 2
 
@@ -142,8 +146,7 @@ def test_a_metric(metric, shape):
 def test_a_gpu_gives_the_results_of_the_cpu(name, device):
     receiver = RECEIVERS[name]()
     packets = link_for(receiver, tb.Uplink()).sample(2, 70, seed=0, device=device, dtype=torch.complex128)
-    channel = type(packets.channel)(*[x if x is None else x.cpu() for x in vars(packets.channel).values()])
-    expected = receive(receiver, tb.Packets(*[x.cpu() for x in packets[:4]], channel), 20).soft
+    expected = receive(receiver, apply_to_collection(packets, torch.Tensor, torch.Tensor.cpu), 20).soft
     torch.testing.assert_close(
         receive(receiver.to(device), packets, 20).soft.cpu(), expected, rtol=1e-6, atol=1e-6
     )

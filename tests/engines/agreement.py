@@ -46,6 +46,15 @@ OPTIONS = {
     "rls-conventional": lambda: tb.ConventionalRLS(0.95),
 }
 
+MORE_OPTIONS = {
+    "nlms-dqpsk": lambda: tb.BidirectionalNLMS(modulation="dqpsk", detector=tb.Predictive(2, [1.2, -0.3])),
+    "nlms-rake": lambda: tb.BidirectionalNLMS(fingers=2, detector=tb.Predictive(2, [1.2, -0.3])),
+    "cg-anchored": lambda: tb.BidirectionalCG(0.95, 2, constraint="anchor", weighting=tb.Mixing()),
+    "rls-anchored": lambda: tb.BidirectionalRLS(0.95, constraint="anchor"),
+    "rls-rake": lambda: tb.BidirectionalRLS(0.95, fingers=3, weighting=tb.Mixing(), modulation="dqpsk"),
+}
+"""These need a signature."""
+
 
 def results(receiver, engine, packets, *, pilots=10, signature=True, cut=None):
     """Every output and gradient of a run by name. With `cut`, `engine` takes over a stream at that symbol."""
@@ -67,6 +76,7 @@ def results(receiver, engine, packets, *, pilots=10, signature=True, cut=None):
     loss = sum(
         (torch.randn(value.shape, dtype=value.dtype, generator=generator).to(value.device) * value).sum().real
         for value in found.values()
+        if value.is_floating_point() or value.is_complex()
     )
     leaves |= dict(receiver.named_parameters())
     gradients = torch.autograd.grad(loss, list(leaves.values()), materialize_grads=True)
@@ -92,4 +102,5 @@ def with_silence(packets):
 
 
 def _tensors(state):
-    return {name: field for name, field in vars(state).items() if torch.is_tensor(field) and field.numel()}
+    fields = vars(state) | state.extra
+    return {name: field for name, field in fields.items() if torch.is_tensor(field) and field.numel()}

@@ -72,14 +72,14 @@ def identity() -> object:
 
 
 @lru_cache(maxsize=256)
-def compiled(program: Program, lanes: int) -> Compiled:
-    entry = cache.name(program.digest, lanes, identity())
+def compiled(program: Program, lanes: int, processor: Processor) -> Compiled:
+    entry = cache.name(program.digest, lanes, processor, llvmlite.__version__)
     if (content := cache.read(entry)) is None:
-        sizes, code = generate(program, lanes, host())
+        sizes, code = generate(program, lanes, processor)
         content = json.dumps(sizes).encode() + b"\n" + code
         cache.write(entry, content)
     header, _, code = content.partition(b"\n")
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), host().machine())
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), processor.machine())
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     entries = {

@@ -25,7 +25,7 @@ class Cpu:
         return compiler.identity()
 
     def prepare(self, program: Program, device: torch.device) -> None:
-        compiler.compiled(program, self._lanes(program))
+        compiler.compiled(program, self._lanes(program), compiler.host())
 
     def checkpoint_size(self, program: Program, batch: int) -> int:
         lanes = self._lanes(program)
@@ -63,7 +63,7 @@ class Cpu:
         checkpoints: Tensor,
     ) -> None:
         lanes, batch, backward = self._lanes(program), written[0].shape[0], entry == "backward"
-        kernel, groups = compiler.compiled(program, lanes), -(-batch // lanes)
+        kernel, groups = compiler.compiled(program, lanes, compiler.host()), -(-batch // lanes)
         threads, vector = min(torch.get_num_threads(), groups), lanes * checkpoints.element_size()
         size = kernel.sizes.fixed + kernel.sizes.record * (1 + backward * min(interval, length))
         size += -size % _ALIGNMENT
