@@ -1,5 +1,7 @@
 """Links, receivers, metrics and losses stay on their device: `meta` stands in for a GPU."""
 
+from collections import deque
+
 import pytest
 import torch
 from lightning_utilities import apply_to_collection
@@ -8,7 +10,7 @@ from torch.utils._pytree import tree_leaves
 
 import torchbidir as tb
 from tests.engines.agreement import OPTIONS
-from torchbidir.engines import building, kernel, targets
+from torchbidir.engines import building, kernel, kernels, targets
 from torchbidir.evaluation.reception import link_for, receive
 from torchbidir.receivers.inputs import HISTORIES
 
@@ -124,6 +126,7 @@ def test_the_work_around_a_kernel(name, monkeypatch):
     monkeypatch.setattr(targets, "choose", lambda *_: "chips")
     monkeypatch.setattr(building.cache, "read", lambda entry: b"")  # as if it had been checked
     monkeypatch.setattr(building, "_trusted", set())
+    monkeypatch.setattr(kernels, "_recent", deque())
     monkeypatch.setattr(kernel, "scan", lambda *arguments: calls.append(1) or scan(*arguments))
     differentiate_in_two_calls(RECEIVERS[name](), signature=True)
     assert len(calls) == 2

@@ -3,13 +3,21 @@ from pathlib import Path
 
 import torch
 
-from speed import __doc__ as description
-from speed import costs, machine, peers, processes
+from benchmarks.speed import __doc__ as description
+from benchmarks.speed import costs, machine, peers, processes, released
 
 PARTS = {
     part.__name__: part
     for part in (
-        *(peers.batches, costs.options, costs.growth, peers.stream, costs.simulator),
+        *(
+            peers.batches,
+            released.released,
+            released.tuning,
+            costs.options,
+            costs.growth,
+            peers.stream,
+            costs.simulator,
+        ),
         *(processes.memory, processes.compiling, processes.commands),
     )
 }
@@ -20,9 +28,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--device", default="cpu")
     parser.add_argument("--threads", type=int, default=2, help="ours; JAX takes every core that it can see")
-    parser.add_argument(
-        "--out", type=Path, default=Path("runs/speed"), help="the folder for tables and the plot"
-    )
+    parser.add_argument("--out", type=Path, default=Path("runs/speed"), help="the folder for the tables")
     arguments = parser.parse_args()
     torch.set_num_threads(arguments.threads)
     arguments.out.mkdir(parents=True, exist_ok=True)

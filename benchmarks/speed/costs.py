@@ -9,7 +9,7 @@ import torch
 
 import torchbidir as tb
 from benchmarks import simulator as direct_sums
-from speed.timing import BATCH, RECEIVERS, SYMBOLS, draw, public_call, race, table
+from benchmarks.speed.timing import BATCH, RECEIVERS, SYMBOLS, draw, public_call, race, table
 
 
 def options(device: str, out: Path) -> str:

@@ -1,16 +1,18 @@
-"""Anchored NLMS and CG with D = 3 as a compiled JAX scan, in two memory layouts.
+"""NLMS, CG and three users' rules, with D = 3, as compiled JAX scans in two memory layouts.
 
 The peer gets every advantage that we could think of: its input is already in its own layout with time first,
 D and M are compile-time constants, and it has none of our guards against silence and divergence.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.speed.own_rules import HIDDEN
 from torchbidir.receivers.constants import CONVERGED_EXPONENT, RESIDUAL_FORGETTING, SURGE
 from torchbidir.receivers.least_squares import REGULARIZATION
 
@@ -45,6 +47,7 @@ class Layout(NamedTuple):
 
     chips: int
     contract: bool = True  # a matrix product as an einsum, or else as a product and a sum
+    recompute: bool = True  # each step again in the backward pass, or else stored
 
     def load(self, array: np.ndarray) -> Any:
         """From [..., B, M]."""
@@ -59,6 +62,12 @@ class Layout(NamedTuple):
 
     def dot(self, a: Any, b: Any) -> Any:
         return jax.tree.map(lambda x: x.sum(self.chips, keepdims=True), a.conj() * b)
+
+    def linear(self, given: Any, name: str, x: Any) -> Any:
+        weight, bias = given[name.format("weight")], given[name.format("bias")]
+        if self.chips == 1:
+            return x @ weight.T + bias
+        return (weight @ x if self.contract else (weight[..., None] * x).sum(1)) + bias[:, None]
 
     def spread(self, vector: Any, offset: int) -> Any:
         """As a matrix with equal rows (`offset` 0) or equal columns (1)."""
@@ -76,20 +85,52 @@ class Layout(NamedTuple):
 LAYOUTS = {"complex": Layout(1), "planes": Layout(0), "planes, summed": Layout(0, contract=False)}
 
 
-def _nlms(layout: Layout, mu: Any, first: Any, anchor: Any) -> tuple[Any, Callable[..., Any]]:
-    def update(w: Any, power: Any, r: list[Any], y: list[Any], s: list[Any]) -> tuple[Any, Any]:
-        energy = layout.dot(r[0], r[0]).real
-        power = 0.99 * power + 0.01 * energy
+def _plain(layout: Layout, given: Any, memory: Any, errors: Any) -> tuple[Any, Any, Any]:
+    """A rule returns the step, the pairs' weights and its new memory."""
+    return given["value"], (1, 1, 1), memory
+
+
+def _variable_step(layout: Layout, given: Any, memory: Any, errors: Any) -> tuple[Any, Any, Any]:
+    step = jnp.clip(0.9 * memory + given["value"] * sum(errors) / 3, 0.01, 0.4)
+    return step, (1, 1, 1), step
+
+
+def _network(layout: Layout, given: Any, memory: Any, errors: Any) -> tuple[Any, Any, Any]:
+    hidden = jnp.tanh(layout.linear(given, "weighting.inner.{}", jnp.concatenate(errors, layout.chips)))
+    weights = jax.nn.softmax(layout.linear(given, "weighting.head.{}", hidden), layout.chips)
+    return given["value"], jnp.split(weights, 3, layout.chips), memory
+
+
+def _gru(layout: Layout, given: Any, memory: Any, errors: Any) -> tuple[Any, Any, Any]:
+    outer, inner = (
+        jnp.split(layout.linear(given, name, x), 3, layout.chips)
+        for name, x in (("cell.{}_ih", jnp.concatenate(errors, layout.chips)), ("cell.{}_hh", memory))
+    )
+    reset, keep = (jax.nn.sigmoid(outer[k] + inner[k]) for k in (0, 1))
+    new = jnp.tanh(outer[2] + reset * inner[2])
+    memory = new + keep * (memory - new)
+    return 2 * given["value"] * jax.nn.sigmoid(layout.linear(given, "head.{}", memory)), (1, 1, 1), memory
+
+
+def _nlms(rule: Any, layout: Layout, given: Any, first: Any, anchor: Any) -> tuple[Any, Callable[..., Any]]:
+    def update(w: Any, carried: Any, r: list[Any], y: list[Any], s: list[Any]) -> tuple[Any, Any]:
+        (power, memory), energy = carried, layout.dot(r[0], r[0]).real
         gaps = [(y[far] * (s[near] * s[far]) - y[near] * s[far] ** 2).conj() for near, far in PAIRS]
-        step = mu / jnp.maximum(power, energy / SURGE)
-        g = r[0] * ((gaps[0] + gaps[1]) * step) + r[1] * (gaps[2] * step)
-        return w + g - anchor * layout.dot(anchor, g), power
+        step, weights, memory = rule(layout, given, memory, [(e * e.conj()).real / power for e in gaps])
+        power = 0.99 * power + 0.01 * energy
+        step = step / jnp.maximum(power, energy / SURGE)
+        g = r[0] * ((gaps[0] * weights[0] + gaps[1] * weights[1]) * step) + r[1] * (
+            gaps[2] * (weights[2] * step)
+        )
+        return w + g - anchor * layout.dot(anchor, g), (power, memory)
 
-    return layout.dot(first, first).real, update
+    power = layout.dot(first, first).real
+    memory = {_variable_step: 0 * power + 0.1, _gru: jnp.repeat(0 * power, HIDDEN, layout.chips)}.get(rule)
+    return (power, memory), update
 
 
-def _cg(layout: Layout, forgetting: Any, first: Any, signature: Any) -> tuple[Any, Callable[..., Any]]:
-    chips = first.real.shape[layout.chips]
+def _cg(layout: Layout, given: Any, first: Any, signature: Any) -> tuple[Any, Callable[..., Any]]:
+    forgetting, chips = given["value"], first.real.shape[layout.chips]
     eps = float(np.finfo(np.float32).eps)
 
     def update(w: Any, carried: Any, r: list[Any], y: list[Any], s: list[Any]) -> tuple[Any, Any]:
@@ -127,13 +168,19 @@ def _cg(layout: Layout, forgetting: Any, first: Any, signature: Any) -> tuple[An
     return (matrix, [signature * loading] * len(PAIRS)), update
 
 
-RULES = {"NLMS": (_nlms, 0.1), "CG": (_cg, 0.99)}
+RULES = {
+    "NLMS": partial(_nlms, _plain),
+    "CG": _cg,
+    "variable step": partial(_nlms, _variable_step),
+    "MLP weighting": partial(_nlms, _network),
+    "GRU step": partial(_nlms, _gru),
+}
 
 
 def _soft_outputs(rule: str, layout: Layout, value: Any, inputs: tuple[Any, ...]) -> Any:
     received, pilots, signature = inputs
     first = jax.tree.map(lambda x: x[0], received)
-    carried, update = RULES[rule][0](layout, value, first, signature)
+    carried, update = RULES[rule](layout, value, first, signature)
 
     def step(state: Any, now: Any) -> tuple[Any, Any]:
         (w, carried, rows, symbols, residual, count), (row, pilot) = state, now
@@ -150,12 +197,21 @@ def _soft_outputs(rule: str, layout: Layout, value: Any, inputs: tuple[Any, ...]
 
     zero, silence = jnp.zeros_like(pilots[0]), jax.tree.map(jnp.zeros_like, first)
     start = (signature, carried, [silence] * 2, [zero] * 2, zero, zero)
-    # Recomputing each step in the backward pass is as fast as storing it, or faster.
-    return jax.lax.scan(jax.checkpoint(step), start, (received, pilots))[1]
+    return jax.lax.scan(jax.checkpoint(step) if layout.recompute else step, start, (received, pilots))[1]
 
 
-def prepare(rule: str, layout: Layout, packets: Any, pilots: int, backward: bool) -> Callable[[], np.ndarray]:
-    """A call that returns the soft outputs [B, T], or with `backward` the gradient of their soft BER."""
+def first_hyperparameter(receiver: Any) -> Any:
+    """μ or λ."""
+    return next(value for name, value in receiver.hyperparameters().items() if "." not in name)
+
+
+def prepare(
+    rule: str, receiver: Any, layout: Layout, packets: Any, pilots: int, backward: bool
+) -> Callable[[], np.ndarray]:
+    """A call that returns the soft outputs [B, T], or the gradient of their soft BER in μ or λ.
+
+    The layers are those of `receiver`, and their gradients are computed too.
+    """
     known = packets.symbols.numpy(force=True).T[..., None].copy()
     known[pilots:] = 0
     inputs = tuple(
@@ -164,7 +220,11 @@ def prepare(rule: str, layout: Layout, packets: Any, pilots: int, backward: bool
             (packets.received.numpy(force=True).swapaxes(0, 1), known, packets.signature.numpy(force=True)),
         )
     )
-    data, value = jnp.asarray(packets.data.numpy(force=True).T), jnp.float32(RULES[rule][1])
+    data = jnp.asarray(packets.data.numpy(force=True).T)
+    value = {
+        name: jnp.asarray(p.numpy(force=True)) for name, p in receiver.named_parameters() if "raw" not in name
+    }
+    value["value"] = jnp.float32(float(first_hyperparameter(receiver)))
 
     def soft(value: Any, inputs: Any) -> Any:
         return _soft_outputs(rule, layout, value, inputs).reshape(data.shape)
@@ -175,4 +235,5 @@ def prepare(rule: str, layout: Layout, packets: Any, pilots: int, backward: bool
     compiled, arguments = (
         (jax.jit(jax.grad(loss)), (inputs, data)) if backward else (jax.jit(soft), (inputs,))
     )
-    return lambda: np.asarray(compiled(value, *arguments)).T
+    run = partial(compiled, value, *arguments)
+    return lambda: np.asarray(jax.block_until_ready(run())["value"] if backward else run()).T

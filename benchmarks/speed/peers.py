@@ -1,5 +1,6 @@
 """Batches beside JAX and our reference engine, and one long stream beside padasip."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -7,103 +8,85 @@ import numpy as np
 import padasip
 import torch
 
-from speed import jax_peer, machine
-from speed.timing import BATCH, PILOTS, RECEIVERS, SYMBOLS, Timing, draw, public_call, race, table
-from torchbidir.io.plots import new_figure, save_figure
+from benchmarks.speed import jax_peer
+from benchmarks.speed.own_rules import OWN_RULES
+from benchmarks.speed.timing import (
+    BATCH,
+    PASSES,
+    PILOTS,
+    RECEIVERS,
+    SYMBOLS,
+    Timing,
+    draw,
+    public_call,
+    race,
+    table,
+)
 
 _SHORT = 16
-PASSES = {False: "forward", True: "with backward"}
+_SLOW = 50
+"""Symbols for the reference loop, whose speed does not depend on their number."""
 
 
 def batches(device: str, out: Path) -> str:
-    """Our engines and the fastest JAX variant on the same packets."""
-    compute, bandwidth = machine.peaks()
-    found, rows = {}, []
+    """Our engines and the fastest JAX variant on the same packets. Users' rules are timed in training."""
+    rows = []
     for rule in jax_peer.RULES:
         for chips in (16, 32):
-            for backward, passes in PASSES.items():
+            for backward in [True] if rule in OWN_RULES else PASSES:
                 variant, times = _batch(rule, chips, backward, device)
-                found[f"{rule}, M = {chips}, {passes}"] = times
-                rate = BATCH * SYMBOLS / times["fused"].median
-                shares = (
-                    rate * machine.multiply_adds_per_symbol(rule, chips) / compute,
-                    rate * 8 * chips / bandwidth,
-                )
-                rows.append(
-                    [
-                        *(rule, chips, passes),
-                        *(times[name].speed() for name in ("fused", "JAX", "reference")),
-                        f"**{times['JAX'].median / times['fused'].median:.1f}**",
-                        variant,
-                        "" if backward or device != "cpu" else "{:.0%}, {:.0%}".format(*shares),
-                    ]
-                )
-    _plot(found, out / "speed.png")
-    header = [
-        "rule",
-        "M",
-        "pass",
-        "fused",
-        "JAX",
-        "reference",
-        "times JAX",
-        "JAX's best layout",
-        "of the peaks",
-    ]
+                speeds = [
+                    timing.speed(BATCH * (_SLOW if name == "reference" else SYMBOLS))
+                    for name, timing in times.items()
+                ]
+                ratio = f"**{times['JAX'].median / times['fused'].median:.1f}**"
+                rows.append([rule, chips, PASSES[backward], *speeds, ratio, variant])
+    header = ["rule", "M", "pass", "fused", "JAX", "reference", "times JAX", "JAX's best form"]
     return (
         table(f"{BATCH} packets of {SYMBOLS} symbols, in millions of symbols a second", header, rows)
-        + f"\nJAX {jax.__version__} on its {jax.default_backend()} backend. The measured peaks are "
-        + f"{compute / 1e9:.0f} G multiply-adds and {bandwidth / 1e9:.0f} GB read a second.\n"
+        + f"\nJAX {jax.__version__} on its {jax.default_backend()} backend.\n"
     )
 
 
 def _batch(rule: str, chips: int, backward: bool, device: str) -> tuple[str, dict[str, Timing]]:
+    torch.manual_seed(0)
+    receiver, short, packets = (
+        (RECEIVERS | OWN_RULES)[rule](),
+        draw(chips, symbols=_SHORT),
+        draw(chips, device),
+    )
+    peer = partial(jax_peer.prepare, rule, receiver, backward=backward)
     # The layouts are ranked on short packets, because some are very slow.
-    short = draw(chips, symbols=_SHORT)
-    heats = {
-        name: jax_peer.prepare(rule, layout, short, _SHORT // 2, backward)
-        for name, layout in jax_peer.LAYOUTS.items()
-    }
-    ranking = race(heats, rounds=2)
+    heats = {name: peer(layout, short, _SHORT // 2) for name, layout in jax_peer.LAYOUTS.items()}
+    ranking = race(heats, rounds=2, seconds=0.05)
     best = min(ranking, key=lambda name: ranking[name].low)
-
-    packets = draw(chips, device)
-    calls = {
-        "fused": public_call(RECEIVERS[rule](), packets, backward),
-        "JAX": jax_peer.prepare(rule, jax_peer.LAYOUTS[best], packets, PILOTS, backward),
-        "reference": public_call(RECEIVERS[rule](engine="reference"), packets, backward),
-    }
+    finals = {best: peer(jax_peer.LAYOUTS[best], packets, PILOTS)}
     if backward:
         # Over a long packet, truncated CG magnifies single-precision rounding in a few packets' gradients.
-        _check_gradient(
-            rule, public_call(RECEIVERS[rule](), short, True, _SHORT // 2)().item(), heats[best]()
-        )
+        _check_gradient(receiver, public_call(receiver, short, True, _SHORT // 2)().item(), heats[best]())
+        if rule != "CG":  # whose matrices would fill the memory
+            finals[f"{best}, no recomputing"] = peer(
+                jax_peer.LAYOUTS[best]._replace(recompute=False), packets, PILOTS
+            )
+
+    fused = public_call(receiver, packets, backward)
     # Rounding can turn a decision that is nearly a tie, after which that packet goes its own way.
-    elif np.isclose(calls["fused"]().numpy(), calls["JAX"](), rtol=0.01, atol=0.01).mean() < 0.995:
+    if not backward and np.isclose(fused().numpy(), finals[best](), rtol=0.01, atol=0.01).mean() < 0.995:
         raise AssertionError(f"JAX's {rule} does not give our soft outputs")
-    return best, race(calls, rounds=5 if rule == "NLMS" else 2)
+    loop = public_call(
+        receiver.replace(engine="reference"), draw(chips, device, symbols=_SLOW), backward, _SLOW // 2
+    )
+    times = race({"fused": fused, **finals, "reference": loop}, rounds=2 if rule == "CG" else 5)
+    best = min(finals, key=lambda name: times[name].median)
+    return best, {"fused": times["fused"], "JAX": times[best], "reference": times["reference"]}
 
 
-def _check_gradient(rule: str, ours: float, theirs: np.ndarray) -> None:
+def _check_gradient(receiver: torch.nn.Module, ours: float, theirs: np.ndarray) -> None:
     """Ours is with respect to the raw parameter: log μ, or the logit of λ within its range."""
-    value = next(iter(RECEIVERS[rule]().hyperparameters().values()))
+    value = jax_peer.first_hyperparameter(receiver)
     np.testing.assert_allclose(
         ours, theirs * torch.autograd.grad(value.value, value.raw)[0].item(), rtol=0.01
     )
-
-
-def _plot(found: dict[str, dict[str, Timing]], path: Path) -> None:
-    figure, (axes,) = new_figure()
-    figure.set_size_inches(8, 4.4)
-    for offset, (name, label) in enumerate(
-        {"fused": "fused", "JAX": "JAX scan", "reference": "reference"}.items()
-    ):
-        speeds = [BATCH * SYMBOLS / times[name].median / 1e6 for times in found.values()]
-        axes.barh(np.arange(len(found)) + 0.27 * (offset - 1), speeds, 0.27, label=label)
-    axes.set(xscale="log", xlabel="millions of symbols a second", yticks=range(len(found)), yticklabels=found)
-    axes.invert_yaxis()
-    axes.legend()
-    save_figure(figure, path)
 
 
 def stream(device: str, out: Path) -> str:

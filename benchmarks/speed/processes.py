@@ -17,7 +17,10 @@ from typing import Any
 import torch
 
 import torchbidir as tb
-from speed.timing import PILOTS, RECEIVERS, draw, public_call, table
+from benchmarks.speed.own_rules import GruStep
+from benchmarks.speed.timing import PILOTS, RECEIVERS, draw, public_call, table
+
+_COMPILED = RECEIVERS | {"GRU step": GruStep}
 
 
 def _fresh(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -44,7 +47,7 @@ def _peak(rule: str, batch: int, symbols: int, chips: int, gradients: str) -> tu
                 soft.sum().backward()
         return received.nbytes
 
-    run(min(batch, 16), 20, 4)
+    run(min(batch, 16), 20, chips)
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     idle = _megabytes("VmRSS")
     return run(batch, symbols, chips) / 1e6, _megabytes("VmHWM") - idle
@@ -89,23 +92,23 @@ def memory(device: str, out: Path) -> str:
 
 
 def _first_calls(rule: str, cache: str) -> list[float]:
-    os.environ["NUMBA_CACHE_DIR"] = cache
+    os.environ["TORCHBIDIR_CACHE_DIR"] = cache
     logging.disable()
     packets, seconds = draw(16, batch=16), []
     for backward in (False, True):
         start = time.perf_counter()
-        public_call(RECEIVERS[rule](), packets, backward)()
+        public_call(_COMPILED[rule](), packets, backward)()
         seconds.append(time.perf_counter() - start)
     return seconds
 
 
 def compiling(device: str, out: Path) -> str:
-    """The first forward call and the first backward one, with an empty cache and then with a full one."""
+    """The first forward call and the first with a backward pass, with an empty cache and a full one."""
     with tempfile.TemporaryDirectory() as cache:
         times = {
-            rule: _fresh(_first_calls, rule, cache) + _fresh(_first_calls, rule, cache) for rule in RECEIVERS
+            rule: _fresh(_first_calls, rule, cache) + _fresh(_first_calls, rule, cache) for rule in _COMPILED
         }
-    header = ["rule", "forward", "backward", "forward, later process", "backward, later process"]
+    header = ["rule", "forward", "with backward", "forward, later process", "with backward, later process"]
     return table(
         "First calls, in seconds", header, [[rule, *(f"{s:.2f}" for s in times[rule])] for rule in times]
     )
@@ -113,7 +116,7 @@ def compiling(device: str, out: Path) -> str:
 
 def commands(device: str, out: Path) -> str:
     """From start to exit, with the kernels compiled."""
-    lines = ["tune", "simulate --sweep snr_db=5:5:25", "reproduce --quick"]
+    lines = ["simulate --sweep snr_db=5:5:25", "reproduce --quick"]
     rows = []
     for line in ["--help", *lines]:
         with tempfile.TemporaryDirectory() as folder:

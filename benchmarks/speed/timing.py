@@ -11,6 +11,7 @@ import torchbidir as tb
 
 BATCH, SYMBOLS, PILOTS = 512, 500, 150
 RECEIVERS = {"NLMS": tb.BidirectionalNLMS, "CG": tb.BidirectionalCG, "RLS": tb.BidirectionalRLS}
+PASSES = {False: "forward", True: "with backward"}
 
 
 class Timing(NamedTuple):
@@ -52,13 +53,15 @@ def public_call(
 ) -> Callable[[], torch.Tensor]:
     """The soft outputs, or the gradient of their soft BER in the hyperparameters, as a user gets them."""
     receiver = receiver.to(packets.received.device)
+    # All are differentiated, and the gradient of the first, μ or λ, is returned.
+    parameters = [p for _, p in sorted(receiver.named_parameters(), key=lambda x: "weighting" in x[0])]
 
     def call() -> torch.Tensor:
         with torch.set_grad_enabled(backward):
             result = receiver(packets.received, packets.symbols[:, :pilots], signature=packets.signature).soft
         if backward:
             loss = tb.soft_ber(result, packets.data, start=pilots)
-            result = torch.autograd.grad(loss, list(receiver.parameters()))[0]
+            result = torch.autograd.grad(loss, parameters)[0]
         return result.cpu()  # which waits for the device
 
     return call

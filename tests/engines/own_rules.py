@@ -38,13 +38,17 @@ class VariableStep(tb.BidirectionalNLMS):
         share = pairs.errors.abs().square().mean(1) / state.power
         step = (values["memory"] * state.extra["step"] + values["step_size"] * share).clamp(0.01, 0.4)
         aged = step * (1 + 0.9**state.position) / (1 + state.position % 3)
-        return super().update(state, pairs, weights, values | {"step_size": aged}).replace(extra={"step": step})
+        return (
+            super().update(state, pairs, weights, values | {"step_size": aged}).replace(extra={"step": step})
+        )
 
 
 class VariableForgetting(tb.BidirectionalRLS):
     def update(self, state, pairs, weights, values):
         surprise = torch.tanh(pairs.errors.abs().amax(1) / state.power.sqrt())
-        return super().update(state, pairs, weights, values | {"forgetting": values["forgetting"] - 0.1 * surprise})
+        return super().update(
+            state, pairs, weights, values | {"forgetting": values["forgetting"] - 0.1 * surprise}
+        )
 
 
 class SetMembership(tb.BidirectionalNLMS):
@@ -166,7 +170,9 @@ class PerTap(tb.BidirectionalNLMS):
     def __init__(self, hidden=3, **options):
         super().__init__(**options)
         self.hidden = hidden
-        self.layers = nn.Sequential(nn.Linear(2, hidden), nn.SiLU(), nn.Linear(hidden, 1), nn.Softplus()).double()
+        self.layers = nn.Sequential(
+            nn.Linear(2, hidden), nn.SiLU(), nn.Linear(hidden, 1), nn.Softplus()
+        ).double()
 
     def update(self, state, pairs, weights, values):
         moved = super().update(state, pairs, weights, values)
@@ -182,7 +188,9 @@ class SoftFeedback(tb.Predictive):
 class ReadsRecent(tb.BidirectionalNLMS):
     def update(self, state, pairs, weights, values):
         share = state.recent[:, -12:].abs().square().mean(1) / state.power
-        return super().update(state, pairs, weights, values | {"step_size": values["step_size"] / (1 + share)})
+        return super().update(
+            state, pairs, weights, values | {"step_size": values["step_size"] / (1 + share)}
+        )
 
 
 class FasterOnPilots(tb.BidirectionalNLMS):

@@ -163,7 +163,8 @@ def test_the_operators_pass_opcheck(monkeypatch):
 @pytest.mark.parametrize("features", ["", "+avx2,+fma"], ids=["SSE2", "AVX2"])
 def test_other_processors_give_the_same_bits(features, monkeypatch):
     expected = soft_outputs(0, tb.BidirectionalRLS())
-    monkeypatch.setattr(compiler, "host", lambda host=compiler.host(): host._replace(name="generic", features=features))  # noqa: B008
+    other = compiler.host()._replace(name="generic", features=features)
+    monkeypatch.setattr(compiler, "host", lambda: other)
     assert torch.equal(soft_outputs(0, tb.BidirectionalRLS()), expected)
 
 
@@ -183,7 +184,9 @@ class Fading(tb.MatchedFilter):
 
 def test_denormals_are_flushed_inside_a_kernel_and_only_there():
     received = torch.ones(3, 2, 1, dtype=torch.complex64)
-    flushed, kept = (Fading(engine=e)(received, signature=received[0, 0]).state.power for e in ("numba", "reference"))
+    flushed, kept = (
+        Fading(engine=e)(received, signature=received[0, 0]).state.power for e in ("numba", "reference")
+    )
     assert (flushed == 0).all() and (kept > 0).all()
 
 

@@ -27,20 +27,26 @@ def square(z):
 # x and y are real and z is complex, each [1, n].
 CASES = {
     "arithmetic": lambda x, y, z: (-x + 2 * y - z) * z / (1 + y * y) + torch.add(1 - x, y, alpha=3),
-    "complex division": lambda x, y, z: (x + 1j) / z + z.reciprocal() + 1e-100 * z / (1e-100 * z.conj()),
+    "complex division": lambda x, y, z: (x + 1j) / z + z.reciprocal() + 1e-170 * z / (1e-170 * z.conj()),
     "addcmul": lambda x, y, z: torch.addcmul(x, x, y, value=2) + torch.addcdiv(y, x, y, value=3),
     "lerp": lambda x, y, z: x.lerp(y, 0.3) + x.lerp(y, x),
     "powers": lambda x, y, z: x**3 + z**-2 + y.abs() ** 1.5 + y.abs() ** 0.3 + 0.9**x + x.abs() ** y + x**0,
     "negative base": lambda x, y, z: x ** (2 * y).round().detach(),
     "roots": lambda x, y, z: x.abs().sqrt() + y.abs().rsqrt(),
-    "rounding": lambda x, y, z: x.floor() + 2 * y.ceil() + 4 * (3 * x).trunc() + (3 * y).round() + (4 * x).long(),
+    "rounding": lambda x, y, z: (
+        x.floor() + 2 * y.ceil() + 4 * (3 * x).trunc() + (3 * y).round() + (4 * x).long()
+    ),
     "remainders": lambda x, y, z: x % 0.3 + x.fmod(y) + x.detach() // 0.7 + x.div(y, rounding_mode="trunc"),
-    "parts": lambda x, y, z: torch.complex(z.imag, x) + torch.polar(x.abs(), y) + z.conj_physical().conj().imag,
-    "modulus": lambda x, y, z: z.abs() + x.abs() + x.hypot(y) + (1e-30 * z).abs() * 1e30,
+    "parts": lambda x, y, z: (
+        torch.complex(z.imag, x) + torch.polar(x.abs(), y) + z.conj_physical().conj().imag
+    ),
+    "modulus": lambda x, y, z: z.abs() + x.abs() + x.hypot(y) + (1e-300 * z).abs() * 1e300,
     "phase": lambda x, y, z: z.angle() + z.sgn() + x.sign() + x.atan2(y) + y.atan(),
     "comparisons": lambda x, y, z: torch.stack([x < y, x <= 0, x > y, x >= 0, x == x.flip(1), z != 0], 1) * y,
     "logic": lambda x, y, z: (((x > 0) & ~(y > 0)) | ((x > 1) ^ (y < 1))) * x + (x > 0).logical_and(y),
-    "not finite": lambda x, y, z: y * x.detach().log().nan_to_num(2.0) + x.log().isnan() + (y / (x > 0)).isinf(),
+    "not finite": lambda x, y, z: (
+        y * x.detach().log().nan_to_num(2.0) + x.log().isnan() + (y / (x > 0)).isinf()
+    ),
     "where": lambda x, y, z: torch.where(x > 0, z, y + 0j) + x.masked_fill(y > 0, 2),
     "clamps": lambda x, y, z: x.clamp(-0.5, 0.5) + x.clamp(min=y) + x.clamp_min(0.1) + y.clamp_max(0.2),
     "maximum": lambda x, y, z: x.maximum(y) + 2 * torch.min(x, y),
@@ -49,7 +55,9 @@ CASES = {
     "log1p": lambda x, y, z: x.abs().log1p() + (1e-12 * y).log1p() * 1e12,
     "trigonometry": lambda x, y, z: x.sin() + y.cos() + (x / 3).tan() + x.sinh() + y.cosh() + x.erf(),
     "sigmoid": lambda x, y, z: x.sigmoid() + y.tanh() + (x / 100).tanh() * 100 + nn.logsigmoid(y),
-    "relu": lambda x, y, z: x.relu() + nn.leaky_relu(y, 0.2) + nn.threshold(x, 0.1, 3) + nn.prelu(x, y[0, :1]),
+    "relu": lambda x, y, z: (
+        x.relu() + nn.leaky_relu(y, 0.2) + nn.threshold(x, 0.1, 3) + nn.prelu(x, y[0, :1])
+    ),
     "hard": lambda x, y, z: nn.hardtanh(x) + nn.relu6(4 * y) + nn.softshrink(x, 0.3),
     "elu": lambda x, y, z: nn.elu(x, 0.7) + nn.selu(y) + nn.elu(x * y, inplace=True),
     "smooth": lambda x, y, z: nn.gelu(x) + nn.gelu(y, approximate="tanh") + nn.silu(x) + nn.mish(y),
@@ -64,19 +72,31 @@ CASES = {
     "softmax": lambda x, y, z: x.softmax(1) + y.log_softmax(1) + x.logsumexp(1, True),
     "layer norm": lambda x, y, z: nn.layer_norm(x, x.shape[1:], y[0], z.real[0]),
     "products": lambda x, y, z: nn.linear(x, x.T @ y, y[0]) + (x.T @ y).mv(x[0]) + x[0].dot(y[0]),
-    "batched products": lambda x, y, z: torch.baddbmm(z[:, None], z[:, None], z[..., None] @ z[:, None].conj()),
+    "batched products": lambda x, y, z: torch.baddbmm(
+        z[:, None], z[:, None], z[..., None] @ z[:, None].conj()
+    ),
     "solve": lambda x, y, z: torch.linalg.solve(square(z), z[:, :3]) + torch.linalg.inv(square(z)),
     "solve on the right": lambda x, y, z: torch.linalg.solve(square(x), y[:, None, :3], left=False),
     "fixed indices": lambda x, y, z: z[:, [0, 2, 2]] + x.index_select(1, torch.tensor([1, 1, 0])),
-    "indices from data": lambda x, y, z: z.gather(1, x.argmax(1, True)) + y[:, x.argmin(1)] + y[0, x.argmax(1) - 4],
-    "scatter": lambda x, y, z: x.scatter(1, y.argmax(1, True), 5.0).scatter_add(1, x.argmin(1, True), y[:, :1]),
-    "windows": lambda x, y, z: nn.pad(z, (1, 2)).unfold(1, 3, 1) + nn.pad(x, (2, 1), value=3.0).unfold(1, 3, 1),
+    "indices from data": lambda x, y, z: (
+        z.gather(1, x.argmax(1, True)) + y[:, x.argmin(1)] + y[0, x.argmax(1) - 4]
+    ),
+    "scatter": lambda x, y, z: x.scatter(1, y.argmax(1, True), 5.0).scatter_add(
+        1, x.argmin(1, True), y[:, :1]
+    ),
+    "windows": lambda x, y, z: (
+        nn.pad(z, (1, 2)).unfold(1, 3, 1) + nn.pad(x, (2, 1), value=3.0).unfold(1, 3, 1)
+    ),
     "moves": lambda x, y, z: torch.cat([z.roll(2, 1), x.flip(1)], 1) + y.repeat(1, 2),
     "matrices": lambda x, y, z: (x[..., None] * y[:, None]).tril().triu(-1) + z.diag_embed(),
     "diagonal": lambda x, y, z: (z[..., None] * y[:, None]).diagonal(1, 1, 2),
-    "in place": lambda x, y, z: changed(z, lambda w: (w[:, 1:].mul_(x[:, 1:]), w.real[:, 0].zero_(), w.imag.add_(y))),
+    "in place": lambda x, y, z: changed(
+        z, lambda w: (w[:, 1:].mul_(x[:, 1:]), w.real[:, 0].zero_(), w.imag.add_(y))
+    ),
     "assignment": lambda x, y, z: changed(x, lambda w: (w[:, 1].fill_(2), w[:, 2].copy_(y[:, 0]))),
-    "index assignment": lambda x, y, z: changed(x, lambda w: operator.setitem(w, (slice(None), [0, 3]), y[:, :2])),
+    "index assignment": lambda x, y, z: changed(
+        x, lambda w: operator.setitem(w, (slice(None), [0, 3]), y[:, :2])
+    ),
     "into a constant": lambda x, y, z: changed(torch.ones_like(z), lambda w: w[:, ::2].copy_(x[:, ::2])),
     "constants": lambda x, y, z: x * torch.arange(x.shape[1]) + torch.tensor(2j) * z,
     "straight through": lambda x, y, z: x + (x.sign() - x).detach(),
@@ -84,8 +104,8 @@ CASES = {
 
 PRIMITIVES = {
     "neg": np.negative, "add": np.add, "mul": np.multiply, "div": np.divide, "select": np.where,
-    "fma": lambda a, b, c: a * b + c, "lt": np.less, "le": np.less_equal, "eq": np.equal, "not": np.logical_not,
-    "and": np.logical_and, **graph.FUNCTIONS, "erf": np.vectorize(math.erf),
+    "fma": lambda a, b, c: a * b + c, "lt": np.less, "le": np.less_equal, "eq": np.equal,
+    "not": np.logical_not, "and": np.logical_and, **graph.FUNCTIONS, "erf": np.vectorize(math.erf),
 }  # fmt: skip
 
 
@@ -139,10 +159,14 @@ def test_an_operator_equals_pytorch(name, size):
 
     flow, sources = lower(program), {("constant", name): flat(x) for name, x in given.items()}
     with np.errstate(all="ignore"):
-        found = interpret(flow.forward + flow.backward, sources | {("output gradient", "result"): flat(weights)})
+        found = interpret(
+            flow.forward + flow.backward, sources | {("output gradient", "result"): flat(weights)}
+        )
     np.testing.assert_allclose(found["output", "result"], flat(result), rtol=1e-11, atol=1e-12)
     for name, gradient in zip(given, gradients, strict=True):
-        np.testing.assert_allclose(found.get(("constant gradient", name), 0), flat(gradient), rtol=1e-10, atol=1e-11)
+        np.testing.assert_allclose(
+            found.get(("constant gradient", name), 0), flat(gradient), rtol=1e-10, atol=1e-11
+        )
 
 
 def test_every_operator_has_a_case():

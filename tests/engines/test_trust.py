@@ -94,7 +94,9 @@ def test_a_missing_gradient_names_the_line_that_it_is_the_gradient_of():
         from torchbidir.engines.lowering.operators import OPERATORS
 
         patch.setitem(OPERATORS, "glu", lambda x, dim=-1: x[..., :1])
-        with pytest.raises(ValueError, match=f"glu_backward.*gradient of Glu.*:{change.__code__.co_firstlineno}"):
+        with pytest.raises(
+            ValueError, match=f"glu_backward.*gradient of Glu.*:{change.__code__.co_firstlineno}"
+        ):
             run(Changing(change), "numba", RECEIVED.clone().requires_grad_())
 
 
@@ -103,7 +105,9 @@ def test_a_faulty_kernel_is_caught(instruction, monkeypatch, tmp_path):
     monkeypatch.setenv("TORCHBIDIR_CACHE_DIR", str(tmp_path))
     monkeypatch.setitem(step.INSTRUCTIONS, instruction, lambda f, x: x)
     receiver = Changing(lambda self, state, w: w * (w.real + len(instruction) + (instruction == "sin")).sin())
-    with pytest.raises(ValueError, match="first-use check.*: " + ("the gradient" if instruction == "cos" else "(?!the gr)")):
+    with pytest.raises(
+        ValueError, match="first-use check.*: " + ("the gradient" if instruction == "cos" else "(?!the gr)")
+    ):
         run(receiver, "numba", RECEIVED.clone().requires_grad_())
 
 
@@ -160,13 +164,20 @@ def test_no_change_runs_a_stale_kernel(monkeypatch):
             before = after
 
 
-def test_an_unchanged_receiver_is_traced_once(monkeypatch):
+def test_an_unchanged_receiver_and_one_like_it_are_traced_once(monkeypatch):
     receiver = Everything()
     run(receiver, "numba")
     monkeypatch.setattr(kernels, "build", None)
     with torch.no_grad():
         receiver.layer.weight.add_(1)
     run(receiver, "numba")
+    twin = Everything()
+    twin.loose = receiver.loose
+    torch.testing.assert_close(run(twin, "numba").soft, run(twin, "reference").soft)
+    twin = Everything()
+    twin.loose, twin.plain = receiver.loose, 0.5
+    with pytest.raises(ValueError, match="not callable"):
+        run(twin, "numba")
 
 
 def test_a_compiled_graph_notices_a_change(monkeypatch):
@@ -210,6 +221,7 @@ def test_forward_mode_and_a_count_beyond_single_precision_take_the_loop():
 def as_a_new_process(monkeypatch):
     """Run with nothing in memory, and return how many kernels that compiled."""
     compiler.compiled.cache_clear()
+    kernels._recent.clear()
     monkeypatch.setattr(building, "_trusted", set())
     calls, generate = [], compiler.generate
     with monkeypatch.context() as patch:

@@ -9,7 +9,7 @@ from torch.autograd import forward_ad
 
 from torchbidir.engines import kernels, targets
 from torchbidir.engines.kernel import Kernel
-from torchbidir.engines.kernels import Recurrence
+from torchbidir.engines.kernels import Recurrence, Use
 from torchbidir.engines.reference import Named
 
 _EXACT_IN_SINGLE = 2**24
@@ -19,6 +19,7 @@ class Call(NamedTuple):
     """A recurrence and its tensors, as `reference.run` takes them.
 
     Attributes:
+        held: The module's own tensors, as `tracing.modules.tensors` names them.
         rows: The name of the input [B, T, M] that sets the sizes, the precision and the device.
         end: How many symbols the stream will have had. An input named "position" counts them.
     """
@@ -27,6 +28,7 @@ class Call(NamedTuple):
     state: Named
     inputs: Named
     constants: Named
+    held: Named
     rows: str
     end: int
 
@@ -45,9 +47,10 @@ def engine_of(found: Kernel | str) -> str:
     return "reference" if isinstance(found, str) else "triton" if found.target == "triton" else "numba"
 
 
-def run(module: nn.Module, found: Kernel, call: Call) -> tuple[Named, Named]:
+def run(found: Kernel, call: Call) -> tuple[Named, Named]:
     batch, length = call.inputs[call.rows].shape[:2]
-    return found.run(call.state, call.inputs | call.constants | kernels.held(module), batch, length)
+    held = {name: call.held[name][None] for name, _ in found.arguments if name in call.held}
+    return found.run(call.state, call.inputs | call.constants | held, batch, length)
 
 
 def warn_of_fallback(module: nn.Module, device: torch.device, reason: str) -> None:
@@ -60,23 +63,20 @@ def _kernel(module: nn.Module, call: Call, engine: str) -> Kernel | str:
     target = targets.choose(engine, rows.device, rows.shape[0])
     if refusal := targets.refusal(target, rows.device):
         return refusal
-    constants = call.constants | kernels.held(module)
     if forward_ad._current_level >= 0:
-        tensors = [x for group in (call.state, call.inputs, constants) for x in group.values()]
+        tensors = [
+            x for group in (call.state, call.inputs, call.constants, call.held) for x in group.values()
+        ]
         if any(forward_ad.unpack_dual(x).tangent is not None for x in tensors):
             return "forward-mode derivatives need the plain PyTorch step"
 
-    arguments, precision = kernels.describe(call.state, call.inputs, constants), rows.real.dtype
-    found = _source().kernel_for(
-        module,
-        call.recurrence,
-        arguments,
-        index(rows.shape[2]),
-        precision,
-        target,
-        rows.device,
-        torch.is_grad_enabled(),
+    arguments, precision = (
+        kernels.describe(call.state, call.inputs, call.constants, call.held),
+        rows.real.dtype,
     )
+    row, learning = index(rows.shape[2]), torch.is_grad_enabled()
+    use = Use(call.recurrence, arguments, row, precision, target, rows.device, learning)
+    found = _source().kernel_for(module, use)
     counts = not isinstance(found, str) and (found.counts or found.reads("position"))
     if counts and precision == torch.float32 and call.end > _EXACT_IN_SINGLE:
         return "it counts symbols, which single precision cannot beyond 2²⁴; use complex128"

@@ -9,13 +9,14 @@ from torch import nn
 
 from torchbidir.engines import kernels, operator
 from torchbidir.engines.kernel import Kernel
+from torchbidir.engines.kernels import Use
 
 
-def kernel_for(module: nn.Module, recurrence: Any, *request: Any) -> Kernel | str:
+def kernel_for(module: nn.Module, use: Use) -> Kernel | str:
     """As `kernels.kernel_for`, which the compiler must run and not trace."""
     # The compiler never sees the step. Reading the attributes here makes it start again if one changes.
     settings = [x for part in module.modules() for x in part.__dict__.values() if isinstance(x, int | str)]
-    found = _found(id(module), tuple(settings), type(recurrence), tuple(recurrence), request)
+    found = _found(id(module), tuple(settings), type(use.recurrence), tuple(use.recurrence), use[1:])
     return found if isinstance(found, str) else Kernel(*found)
 
 
@@ -25,11 +26,11 @@ def warn_once(name: str, reason: str) -> None:
 
 
 @torch.compiler.assume_constant_result
-def _found(address: int, _: Any, kind: Any, fields: tuple[Any, ...], request: tuple[Any, ...]) -> Any:
+def _found(address: int, _: Any, kind: Any, fields: tuple[Any, ...], rest: tuple[Any, ...]) -> Any:
     module = weakref.ref(ctypes.cast(address, ctypes.py_object).value)
 
     def find() -> Kernel | str | None:
-        return None if (alive := module()) is None else kernels.kernel_for(alive, kind(*fields), *request)
+        return None if (alive := module()) is None else kernels.kernel_for(alive, Use(kind(*fields), *rest))
 
     found = find()
     if not isinstance(found, Kernel):

@@ -3,6 +3,7 @@
 import threading
 import traceback
 import warnings
+from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
 from operator import index
@@ -49,74 +50,78 @@ class Recurrence(Protocol):
         """Plausible values for `arguments`, on the CPU."""
 
 
+class Use(NamedTuple):
+    """A kind of call. `arguments` describes its tensors; `learning` is the grad mode."""
+
+    recurrence: Recurrence
+    arguments: tuple[tuple[Any, ...], ...]
+    row: int
+    precision: torch.dtype
+    target: str
+    device: torch.device
+    learning: bool
+
+
 class _Entry(NamedTuple):
     guards: Guards
     outcome: Kernel | str
-    versions: int
+    versions: int = 1
 
 
 _entries: WeakKeyDictionary[nn.Module, dict[Any, _Entry]] = WeakKeyDictionary()
+# Programs often build a receiver for each call. One that is like a recent one needs no trace.
+_recent: deque[tuple[Any, Any, _Entry]] = deque(maxlen=64)
 _lock = threading.Lock()
 _told: set[tuple[str, str]] = set()
 
 
-def describe(state: Named, inputs: Named, constants: Named) -> tuple[tuple[Any, ...], ...]:
-    """The fields of an `Argument` for each tensor."""
+def describe(state: Named, inputs: Named, constants: Named, held: Named) -> tuple[tuple[Any, ...], ...]:
+    """The fields of an `Argument` for each tensor. Those that the module holds have no batch axis."""
     learning = torch.is_grad_enabled()
-    groups = (("state", state, 1), ("input", inputs, 2), ("constant", constants, 1))
+    groups = (("state", state, 1), ("input", inputs, 2), ("constant", constants, 1), ("constant", held, 0))
     return tuple(
         [
-            (role, name, tuple([index(n) for n in x.shape[axes:]]), x.dtype, learning and x.requires_grad)
+            (role, name, tuple(map(index, x.shape[axes:])), x.dtype, learning and x.requires_grad)
             for role, group, axes in groups
             for name, x in group.items()
         ]
     )
 
 
-def held(module: nn.Module) -> Named:
-    """The module's own tensors, as constants of its step."""
-    return {name: tensor[None] for name, tensor in modules.tensors(module).items() if tensor.numel()}
-
-
-def kernel_for(
-    module: nn.Module,
-    recurrence: Recurrence,
-    arguments: tuple[tuple[Any, ...], ...],
-    row: int,
-    precision: torch.dtype,
-    target: str,
-    device: torch.device,
-    learning: bool,
-) -> Kernel | str:
-    """The kernel, or why there can be none. `arguments` describes the call's tensors and those `held`."""
-    key = (
-        type(module),
-        recurrence,
-        arguments,
-        row,
-        precision,
-        target,
-        device,
-        learning,
-        torch.get_default_dtype(),
-    )
-    entry = _entries.get(module, {}).get(key)
-    changed = entry and entry.guards.changed()
-    if entry is None or changed:
-        described = [Argument(*fields) for fields in arguments]
-        with _lock:
-            site = _Site(module, recurrence, described, learning)
-            guards, outcome = _apart(lambda: site.build(row, precision, target, device))
-        versions = 1 if entry is None else entry.versions + (outcome != entry.outcome)
-        if versions == _MANY_VERSIONS and entry is not None and versions > entry.versions:
+def kernel_for(module: nn.Module, use: Use) -> Kernel | str:
+    """The kernel, or why there can be none."""
+    key = (type(module), use, torch.get_default_dtype())
+    old = _entries.get(module, {}).get(key)
+    changed = old and old.guards.changed()
+    if old is not None and not changed:
+        return old.outcome
+    with _lock:
+        new = _apart(lambda: _borrowed(module, key) or _built(module, key, use))
+    if old is not None:
+        new = new._replace(versions=old.versions + (new.outcome != old.outcome))
+        if new.versions == _MANY_VERSIONS > old.versions:
             warnings.warn(
                 f"{type(module).__name__} compiles a new kernel each time that {changed} changes; "
                 "keep a number that changes in a tensor, such as a buffer",
                 RuntimeWarning,
                 stacklevel=2,
             )
-        entry = _entries.setdefault(module, {})[key] = _Entry(guards, outcome, versions)
-    return entry.outcome
+    _entries.setdefault(module, {})[key] = new
+    return new.outcome
+
+
+def _borrowed(module: nn.Module, key: Any) -> _Entry | None:
+    for other_key, likeness, entry in _recent:
+        if other_key == key and entry.guards.likeness(module) == likeness and not entry.guards.changed():
+            return _Entry(entry.guards.moved_to(module), entry.outcome)
+    return None
+
+
+def _built(module: nn.Module, key: Any, use: Use) -> _Entry:
+    entry = _Entry(*_Site(module, use).build())
+    if isinstance(entry.outcome, Kernel):
+        _recent.appendleft((key, entry.guards.likeness(module), entry))
+    return entry
 
 
 def warn_once(name: str, reason: str) -> None:
@@ -133,10 +138,9 @@ def warn_once(name: str, reason: str) -> None:
 class _Site:
     """One module and one kind of call, while a kernel is built for them."""
 
-    def __init__(
-        self, module: nn.Module, recurrence: Recurrence, arguments: list[Argument], learning: bool
-    ) -> None:
-        self.module, self.recurrence, self.arguments, self.learning = module, recurrence, arguments, learning
+    def __init__(self, module: nn.Module, use: Use) -> None:
+        self.module, self.use, self.recurrence = module, use, use.recurrence
+        self.arguments = [Argument(*fields) for fields in use.arguments]
         self.twin = modules.Twin(module)
         self.held: Named = {}
 
@@ -152,37 +156,39 @@ class _Site:
             example = self.recurrence.example(self.twin.module, others, batch, length, seed)
         return example._replace(constants=example.constants | self.held)
 
-    def build(
-        self, row: int, precision: torch.dtype, target: str, device: torch.device
-    ) -> tuple[Guards, Kernel | str]:
-        torch.set_grad_enabled(self.learning)
+    def build(self) -> tuple[Guards, Kernel | str]:
+        use = self.use
+        torch.set_grad_enabled(use.learning)
         executed: Executed = {}
         outside: list[Tensor] = []
         outcome: Kernel | str
         try:
-            self.held = {
-                name: _on_cpu(x)[None] for name, x in modules.tensors(self.module).items() if x.numel()
-            }
+            self.held = {name: _on_cpu(x)[None] for name, x in modules.tensors(self.module).items()}
             example = self.example(2, 1, 0)
             # The recorder stops a step before it does harm, such as changing a tensor that is not its own.
             executed_by(lambda: record(self.step, example), executed)
-            guards = Guards(self.twin.module, executed, self.twin.holders)
+            guards = Guards(self.twin.module, executed)
             wanted = {(argument.role, argument.name) for argument in self.arguments if argument.wanted}
             request = Request(
-                self.step, self.example, wanted, self.recurrence.matrices, precision, row, target, device
+                self.step,
+                self.example,
+                wanted,
+                use.recurrence.matrices,
+                use.precision,
+                use.row,
+                use.target,
+                use.device,
             )
             record(self.step, example)
             if changed := guards.changed():
-                raise Unsupported(
-                    f"it changes {changed} in Python, which a kernel cannot; keep it in the state"
-                )
+                raise Unsupported(modules.CHANGES.format(changed))
             outcome, outside = build(request)
         except Unsupported as refusal:
             outcome = str(refusal)
         except Exception as error:
             place = traceback.extract_tb(error.__traceback__)[-1]
             outcome = f"{root_cause(error)}, at {place.filename}:{place.lineno}"
-        return Guards(self.module, executed, modules.holders(self.module), outside), outcome
+        return Guards(self.module, executed, outside), outcome
 
 
 def _on_cpu(tensor: Tensor) -> Tensor:

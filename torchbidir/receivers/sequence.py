@@ -8,6 +8,7 @@ from torch import Tensor
 from torchbidir.engines import choice, reference, targets
 from torchbidir.engines.kernels import Argument
 from torchbidir.engines.reference import Named
+from torchbidir.engines.tracing import modules
 from torchbidir.engines.tracing.trace import Example
 from torchbidir.receivers import examples
 from torchbidir.receivers.state import TENSORS, State
@@ -91,7 +92,7 @@ def run(
         choice.warn_of_fallback(receiver, received.device, kernel)
         return results
 
-    last, trace = choice.run(receiver, kernel, call)
+    last, trace = choice.run(kernel, call)
     if _NEWEST in trace:
         last["recent"] = torch.cat([state.recent, trace.pop(_NEWEST)], 1)[:, -state.recent.shape[1] :]
     return trace, _assembled({**_named(state), **last}, state.position + received.shape[1], state.tracked)
@@ -162,7 +163,7 @@ def _call(
     if pilots.shape[1] or not _has_own_step(receiver):
         inputs["pilots"] = pilots.to(received.dtype if receiver.modulation == "dqpsk" else precision)
     recurrence = Recurrence(record, state.tracked, unused, appends, matrices)
-    return choice.Call(recurrence, carried, inputs, constants, "received", end)
+    return choice.Call(recurrence, carried, inputs, constants, modules.tensors(receiver), "received", end)
 
 
 def _has_own_step(receiver: Recursion) -> bool:

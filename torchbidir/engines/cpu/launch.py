@@ -84,7 +84,7 @@ class Cpu:
 def _described(tensor: Tensor | None) -> tuple[int, int, int]:
     if tensor is None:
         return 0, 0, 0
-    parts, packets = 1 + tensor.is_complex(), tensor.shape[0]
+    parts, packets = 1 + tensor.is_complex(), tensor.size(0)
     return tensor.data_ptr(), parts * tensor.stride(0) * (packets > 1), parts * tensor.numel() // packets
 
 

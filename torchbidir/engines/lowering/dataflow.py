@@ -45,7 +45,7 @@ class Dataflow:
 @lru_cache(maxsize=8)
 def lower(program: Program) -> Dataflow:
     arrays.row.set(program.row)
-    with graph.fresh():
+    with graph.fresh(program.precision):
         memory = Memory(program.sizes)
         for key, view in program.sources:
             memory.write(view, _loaded(key, view))

@@ -1,7 +1,6 @@
 """Elementwise functions, from the graph's few primitives. Series are long enough for double precision."""
 
 import math
-import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -159,8 +158,8 @@ def gelu_slope(x: Value, approximate: str) -> Value:
 
 
 def finite(x: Value, nan: float | None = None, high: float | None = None, low: float | None = None) -> Value:
-    """`torch.nan_to_num`. An emitter holds a finite constant to the range of its precision."""
-    largest = sys.float_info.max
+    """`torch.nan_to_num`."""
+    largest = float(graph.limits.get().max)
     if x.im is not None:
         return rectangular(*[finite(part, nan, high, low) for part in (x.real, x.imag)])
     x = where(x.equals(math.inf), largest if high is None else high, x)

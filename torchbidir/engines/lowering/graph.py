@@ -18,6 +18,7 @@ import operator
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,13 +55,16 @@ class Node:
 
 nodes: list[Node] = []
 """The graph being built, by number."""
+limits: ContextVar[np.finfo] = ContextVar("limits")
+"""The range of the numbers that it computes with."""
 _interned: dict[tuple[Any, ...], Node] = {}
 _lock = threading.RLock()
 
 
 @contextmanager
-def fresh() -> Iterator[None]:
+def fresh(precision: str) -> Iterator[None]:
     """Build a graph in here. Its node 0 is zero, which is what PyTorch pads with."""
+    limits.set(np.finfo(precision))
     with _lock, np.errstate(all="ignore"):
         try:
             constant(0)

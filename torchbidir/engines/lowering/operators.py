@@ -53,7 +53,6 @@ COMPLEX: Table = {
     "complex": rectangular,
     "polar": f.polar,
     "_conj_physical": Value.conj,
-    "conj_physical": Value.conj,
     "abs": abs,
     "hypot": lambda a, b: abs(rectangular(a, b)),
     "angle": lambda x: f.atan2(x.imag, x.real),
@@ -115,8 +114,6 @@ ACTIVATIONS: Table = {
     "leaky_relu_backward": lambda grad, x, slope, _: where(x > 0, grad, slope * grad),
     "hardtanh": lambda x, low=-1, high=1: f.clamp(x, low, high),
     "hardtanh_backward": lambda grad, x, low, high: where((x <= low) | (x >= high), 0, grad),
-    "hardsigmoid": lambda x: f.clamp(x + 3, 0, 6) / 6,
-    "hardsigmoid_backward": lambda grad, x: where(abs(x) < 3, grad / 6, 0),
     "softshrink": lambda x, size=0.5: x - f.clamp(x, -size, size),
     "softshrink_backward": lambda grad, x, size: where(abs(x) <= size, 0, grad),
     "elu": f.elu,
@@ -178,7 +175,6 @@ MATRICES: Table = {
 INDEXING: Table = {
     "index": lambda x, indices: picked(x, subscript, *indices),
     "index_put": lambda x, indices, new, add=False: placed(x, new, add, subscript, *indices),
-    "_index_put_impl": lambda x, indices, new, add=False, _=False: placed(x, new, add, subscript, *indices),
     "index_select": lambda x, dim, index: picked(x, whole(dim), index),
     "index_add": lambda x, dim, index, new, alpha=1: placed(x, new * alpha, True, whole(dim), index),
     "gather": lambda x, dim, index, **_: picked(x, along(dim), index),
@@ -192,7 +188,7 @@ INDEXING: Table = {
 
 MOVES = (
     "cat", "stack", "flip", "roll", "repeat", "tril", "triu", "diag_embed", "select_backward",
-    "slice_backward", "diagonal_backward", "select_scatter", "slice_scatter", "diagonal_scatter",
+    "slice_backward", "diagonal_backward",
 )  # fmt: skip
 
 OPERATORS: Table = {

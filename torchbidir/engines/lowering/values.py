@@ -92,10 +92,12 @@ class Value:
     def __abs__(self) -> "Value":
         if self.im is None:
             return apply(partial(graph.function, "abs"), self)
+        # A power of two keeps the square in range, at the cost of no division.
+        edge, shift = (2.0 ** round(share * graph.limits.get().maxexp) for share in (0.3, 0.55))
         size = abs(self.real) + abs(self.imag)
-        scaled = self * where(size > 2.0**40, 2.0**-70, where(size < 2.0**-40, 2.0**70, 1))
+        scaled = self * where(size > edge, 1 / shift, where(size < 1 / edge, shift, 1))
         root = apply(partial(graph.function, "sqrt"), (scaled * scaled.conj()).real)
-        return root * where(size > 2.0**40, 2.0**70, where(size < 2.0**-40, 2.0**-70, 1))
+        return root * where(size > edge, shift, where(size < 1 / edge, 1 / shift, 1))
 
     def __sub__(self, other: Any) -> "Value":
         return self + -value(other)

@@ -6,22 +6,23 @@ module and from that code's globals, is then watched. A false alarm only costs a
 
 import sys
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from dataclasses import fields, is_dataclass
 from functools import partial
 from types import CodeType, FrameType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchbidir.engines.tracing.modules import Holders
+from torchbidir.engines.tracing.modules import holders
 
 Executed = dict[CodeType, dict[str, Any]]
 """Code that ran, and its globals."""
 
-_ENGINES = __package__.rpartition(".")[0]
+_PACKAGE, _ENGINES = "torchbidir.", "torchbidir.engines"
 _TRUSTED = {"torch", "numpy", *sys.stdlib_module_names}
 _WRAPPED = ("__func__", "fget", "func", "args", "keywords", "__self__")
 
@@ -42,18 +43,20 @@ def executed_by(call: Callable[[], Any], found: Executed) -> None:
 
 
 class Guards:
-    """A snapshot of what `executed` can read from `root`, but for the tensors in `arguments`."""
+    """A snapshot of what `executed` can read from `root`, and of the tensors `outside`.
 
-    def __init__(
-        self, root: Any, executed: Executed, arguments: Holders, outside: Iterable[Tensor] = ()
-    ) -> None:
-        self._executed = executed
-        self._skipped = {(id(holder), key) for holder, key in arguments.values()}
+    A module's own tensors are left out, since a kernel takes them as arguments.
+    """
+
+    def __init__(self, root: nn.Module, executed: Executed, outside: Sequence[Tensor] = ()) -> None:
+        self._executed, self._outside = executed, outside
+        self._skipped = {(id(holder), key) for holder, key in holders(root).values()}
         self._names = {
             name for code in executed for name in (*code.co_names, *code.co_consts) if type(name) is str
         }
         own = [code for code, scope in executed.items() if not _is_trusted(scope.get("__name__"))]
-        self._any_name = any({"getattr", "vars", "__dict__"} & set(code.co_names) for code in own)
+        users = [code for code in own if not executed[code].get("__name__", "").startswith(_PACKAGE)]
+        self._any_name = any({"getattr", "vars", "__dict__"} & set(code.co_names) for code in users)
         self._entries: list[tuple[Any, Any, Any]] = []
         self._lengths: list[tuple[Any, int]] = []
         self._others: list[tuple[str, Callable[[], bool]]] = []
@@ -67,7 +70,7 @@ class Guards:
             if id(item) not in self._seen:
                 self._seen[id(item)] = item
                 self._visit(item)
-        del self._seen, self._executed
+        del self._seen
 
     def changed(self) -> str | None:
         """The name of something that is no longer as it was."""
@@ -78,6 +81,21 @@ class Guards:
             if len(holder) != length:
                 return f"a {type(holder).__name__}"
         return next((name for name, holds in self._others if not holds()), None)
+
+    def moved_to(self, module: nn.Module) -> "Guards":
+        return Guards(module, self._executed, self._outside)
+
+    def likeness(self, module: nn.Module) -> object:
+        """Equal for two modules if the executed code cannot tell them apart."""
+        own = {**vars(module), **module._parameters, **module._buffers}
+        for name in ("_parameters", "_buffers", "_modules"):
+            del own[name]
+        watched = own if self._any_name else [name for name in own if name in self._names]
+        attributes = [
+            (name, Tensor if isinstance(own[name], Tensor) else _likeness(own[name])) for name in watched
+        ]
+        parts = [(name, self.likeness(part)) for name, part in module._modules.items() if part is not None]
+        return type(module), attributes, parts
 
     def _watch(self, holder: Any, keys: Iterable[Any]) -> None:
         for key in keys:
@@ -139,6 +157,18 @@ class Guards:
         self._watch(attributes, list(attributes) if self._any_name else self._names.intersection(attributes))
 
 
+def _likeness(item: Any) -> object:
+    if isinstance(item, bool | int | float | complex | str | None):
+        return type(item), item
+    if isinstance(item, list | tuple):
+        return type(item), [_likeness(part) for part in item]
+    if isinstance(item, dict):
+        return type(item), _likeness(list(item.items()))
+    if is_dataclass(type(item)):
+        return type(item), [_likeness(getattr(item, field.name)) for field in fields(item)]
+    return id(item)
+
+
 def _is_trusted(module: str | None) -> bool:
     return (module or "").partition(".")[0] in _TRUSTED
 
@@ -146,8 +176,10 @@ def _is_trusted(module: str | None) -> bool:
 def _numbers(array: Tensor | np.ndarray) -> Any:
     if isinstance(array, np.ndarray):
         return array.tobytes()
+    if array.is_inference() and not array.is_cpu:
+        return None
     # Reading a GPU's memory would wait for it.
-    plain = array.is_cpu and array.dtype != torch.bfloat16
+    plain = array.is_cpu and array.dtype != torch.bfloat16 and type(array) in (Tensor, nn.Parameter)
     return array.numpy(force=True).tobytes() if plain else array._version
 
 

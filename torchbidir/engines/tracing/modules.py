@@ -1,6 +1,7 @@
 """A module's tensors as arguments of its step, so that a kernel reads their values at every call."""
 
 import copy
+from collections import OrderedDict
 from typing import Any
 
 from torch import Tensor, nn
@@ -8,6 +9,8 @@ from torch import Tensor, nn
 from torchbidir.engines.program import Unsupported
 from torchbidir.engines.reference import Named
 
+CHANGES = "it changes {} in Python, which a kernel cannot; keep it in the state"
+_PLAIN = {dict, OrderedDict, set, bool, int, str, type(None)}
 Holders = dict[str, tuple[dict[str, Any], str]]
 
 
@@ -15,7 +18,9 @@ def holders(module: nn.Module, prefix: str = "self.") -> Holders:
     """Where each parameter, buffer and tensor attribute is kept: a dictionary and its key."""
     found: Holders = {}
     for holder in (module._parameters, module._buffers, module.__dict__):
-        found.update({prefix + key: (holder, key) for key, x in holder.items() if isinstance(x, Tensor)})
+        # `isinstance` is slow to say no for a tensor, and most attributes are a module's own dictionaries.
+        keys = [key for key, x in holder.items() if type(x) not in _PLAIN and isinstance(x, Tensor)]
+        found.update({prefix + key: (holder, key) for key in keys})
     for name, child in module._modules.items():
         if child is not None:
             found.update(holders(child, f"{prefix}{name}."))
@@ -23,7 +28,7 @@ def holders(module: nn.Module, prefix: str = "self.") -> Holders:
 
 
 def tensors(module: nn.Module) -> Named:
-    return {name: holder[key] for name, (holder, key) in holders(module).items()}
+    return {name: holder[key] for name, (holder, key) in holders(module).items() if holder[key].numel()}
 
 
 class Twin:
@@ -46,7 +51,7 @@ class Twin:
         for name, tensor in self._held.items():
             holder, key = self.holders[name]
             if holder.get(key) is not tensor:
-                raise Unsupported(f"it sets {name}, which a kernel cannot; keep it in the state")
+                raise Unsupported(CHANGES.format(key))
 
 
 def _copied(module: nn.Module) -> nn.Module:
