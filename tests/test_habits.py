@@ -3,6 +3,8 @@
 import copy
 import inspect
 import io
+import subprocess
+import sys
 
 import pytest
 import torch
@@ -264,6 +266,15 @@ def test_fabric_walks_the_results_and_a_saved_state_opens(name):
     assert all(tensor.is_meta for tensor in tree_leaves(move_data_to_device(first, "meta")))
     rest = call(receiver, packets, slice(3, 6), state=through_a_file(first.state))
     torch.testing.assert_close(rest.soft, call(build(name), packets).soft[:, 3:], rtol=1e-4, atol=1e-4)
+
+
+def test_a_saved_state_opens_in_a_new_process(tmp_path):
+    torch.save(call(build("rls")).state, tmp_path / "state.pt")
+    script = "import sys, torch, torchbidir; print(torch.load(sys.argv[1]).position)"
+    done = subprocess.run(
+        [sys.executable, "-c", script, tmp_path / "state.pt"], capture_output=True, text=True
+    )
+    assert done.stdout == "6\n", done.stderr
 
 
 class Exported(nn.Module):

@@ -1,5 +1,6 @@
 """Differentiable adaptive receivers for fast-fading multiuser links."""
 
+import sys
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
     from torchbidir.simulation import simulate
     from torchbidir.tuning.run import tune
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Names load on first use, so that `torchbidir --help` does not wait for PyTorch.
 _HOMES = {
@@ -57,6 +58,10 @@ _HOMES = {
 }  # fmt: skip
 
 __all__ = sorted(name for names in _HOMES.values() for name in names)
+
+if "torch" in sys.modules:
+    # It costs little now, and lets `torch.load` open a State before any name here has been used.
+    import_module(f"{__name__}.receivers")
 
 
 def __getattr__(name: str) -> Any:
