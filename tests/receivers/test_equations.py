@@ -79,9 +79,11 @@ def test_matched_filter_is_despreading():
     assert torch.equal(out.data[:, 1:], (y[:, 1:] * y[:, :-1].conj()).real.sign())
 
 
-def test_cg_with_enough_iterations_is_rls():
-    packets = LINK.sample(4, symbols=150, seed=4, dtype=torch.complex128)
-    options = {"weighting": tb.Mixing(), "symmetric": True}
+@pytest.mark.parametrize("fingers", [1, 2])
+@torch.no_grad()
+def test_cg_with_enough_iterations_is_rls(fingers):
+    packets = LINK.sample(4, symbols=80, seed=4, dtype=torch.complex128)
+    options = {"weighting": tb.Mixing(), "symmetric": True, "fingers": fingers, "engine": "reference"}
     cg, rls = (
         receiver(packets.received, packets.symbols[:, :50], signature=packets.signature).soft
         for receiver in (tb.BidirectionalCG(iterations=25, **options), tb.BidirectionalRLS(**options))

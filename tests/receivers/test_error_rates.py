@@ -128,3 +128,14 @@ def test_gps_recordings_give_the_true_sign_changes(gps, name, edge):
     ]
     assert len(changes[0]) == 11 and (changes[0] % 20 == edge).all()
     assert all(torch.equal(found, changes[0]) for found in changes)
+
+
+@pytest.mark.parametrize("kind", [tb.BidirectionalNLMS, tb.BidirectionalRLS])
+def test_a_rake_gains_from_three_paths_and_its_soft_outputs_suit_a_decoder(kind):
+    packets = tb.Uplink(users=4, paths=3, snr_db=12, fading_rate=0.01).sample(64, symbols=700, seed=20)
+    single, rake = (
+        kind(fingers=fingers)(packets.received, signature=packets.signature).soft for fingers in (1, 3)
+    )
+    assert tb.ber(rake, packets.data, start=200) < 0.35 * tb.ber(single, packets.data, start=200)
+    smaller, given, larger = (tb.cross_entropy(k * rake, packets.data, start=200) for k in (0.7, 1, 1.4))
+    assert given < min(smaller, larger)

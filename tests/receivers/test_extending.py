@@ -6,6 +6,7 @@ from torch import nn
 
 import torchbidir as tb
 from tests.engines.agreement import OPTIONS
+from tests.receivers.slopes import assert_gradients_are_slopes
 
 PACKETS = tb.Uplink(users=2, chips=4, fading_rate=0.02).sample(3, symbols=12, seed=0, dtype=torch.complex128)
 
@@ -40,14 +41,14 @@ def soft(receiver, received=PACKETS.received, signature=PACKETS.signature):
 
 
 def test_a_new_rule_streams_learns_and_saves(tmp_path):
-    receiver = WithMomentum(0.7, step_size=0.2, weighting=tb.Mixing())
+    receiver = WithMomentum(0.7, step_size=0.2, weighting=tb.Mixing(), engine="reference")
     first = receiver(PACKETS.received[:, :5], PACKETS.symbols[:, :4], signature=PACKETS.signature)
     rest = receiver(PACKETS.received[:, 5:], state=first.state)
     torch.testing.assert_close(torch.cat([first.soft, rest.soft], 1), soft(receiver))
     assert torch.autograd.grad(rest.soft.sum(), receiver.momentum.raw)[0] != 0
     tb.save(receiver, tmp_path / "receiver.json")
     torch.testing.assert_close(soft(tb.load(tmp_path / "receiver.json")), soft(receiver))
-    torch.testing.assert_close(soft(WithMomentum(0.0)), soft(tb.BidirectionalNLMS()))
+    torch.testing.assert_close(soft(WithMomentum(0.0)), soft(tb.BidirectionalNLMS(engine="reference")))
 
 
 class Careless(tb.Receiver):
@@ -144,7 +145,7 @@ def test_a_copy_keeps_trained_layers_and_the_random_state():
 
 
 def test_stepping_by_hand_equals_the_call():
-    receiver, found = OPTIONS["cg-adaptive"](), []
+    receiver, found = OPTIONS["cg-adaptive"]().replace(engine="reference"), []
     state = receiver.init(PACKETS.received, PACKETS.signature)
     for i, row in enumerate(PACKETS.received.unbind(1)):
         values = {name: value[:, 0] for name, value in receiver.values(state, row[:, None]).items()}
@@ -154,8 +155,11 @@ def test_stepping_by_hand_equals_the_call():
     torch.testing.assert_close(torch.stack(found, 1), soft(receiver))
 
 
-@pytest.mark.parametrize("engine", ["reference", "numba"])
-@pytest.mark.parametrize("name", [name for name in OPTIONS if "switching" not in name])
+@pytest.mark.parametrize(
+    ("name", "engine"),
+    [(name, "reference") for name in OPTIONS if "switching" not in name]
+    + [(name, "numba") for name in ("nlms-power-mixing", "cg-mixing", "rls")],
+)
 def test_gradients_equal_finite_differences(name, engine):
     receiver = OPTIONS[name]().replace(engine=engine)
     parameters = dict(receiver.named_parameters())
@@ -166,7 +170,7 @@ def test_gradients_equal_finite_differences(name, engine):
         return torch.func.functional_call(receiver, given, arguments, {"signature": signature}).soft
 
     inputs = [x.clone().requires_grad_() for x in (PACKETS.received, PACKETS.signature, *parameters.values())]
-    assert torch.autograd.gradcheck(call, inputs, fast_mode=True)
+    assert_gradients_are_slopes(call, inputs)
 
 
 @pytest.mark.parametrize("name", ["nlms-power-mixing", "cg-mixing", "rls"])
@@ -182,7 +186,7 @@ def test_double_backward_works_on_the_reference_engine_only(name):
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("name", ["nlms-controller", "nlms-switching", "cg-adaptive", "rls-mixing"])
 def test_func_gives_a_gradient_for_each_packet(name):
-    receiver = OPTIONS[name]()
+    receiver = OPTIONS[name]().replace(engine="reference")
     parameters = dict(receiver.named_parameters())
 
     def loss(parameters, received, pilots, signature):

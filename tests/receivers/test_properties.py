@@ -1,18 +1,20 @@
-"""What holds for every receiver, over seeded random choices of its options."""
+"""What holds for every receiver, over seeded random choices of its options.
 
-from itertools import pairwise
+Each new structure or size costs a kernel, so the random ones run on the reference loop.
+"""
+
+from itertools import cycle, pairwise
 
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchbidir as tb
 from tests.engines.agreement import OPTIONS, assert_agree, results, with_silence
 
 LENGTH = 40
-named = st.sampled_from(sorted(OPTIONS)).map(lambda name: OPTIONS[name]())
-engines = st.sampled_from(["reference", "numba"])
+named = st.sampled_from(sorted(OPTIONS)).map(lambda name: OPTIONS[name]().replace(engine="reference"))
 
 
 @st.composite
@@ -27,6 +29,7 @@ def receivers(draw):
     instants = draw(st.integers(2, 8))
     own = {tb.BidirectionalNLMS: {"step_size": 0.2 / instants}, tb.BidirectionalCG: {"iterations": 2}}
     return kind(
+        engine="reference",
         instants=instants,
         weighting=draw(st.sampled_from([None, tb.Mixing, tb.Switching]).map(lambda make: make and make())),
         symmetric=draw(st.booleans()),
@@ -37,37 +40,51 @@ def receivers(draw):
     )
 
 
+def needs_signature(receiver):
+    return isinstance(receiver, tb.MatchedFilter) or receiver.fingers * receiver.branches > 1
+
+
 def soft(receiver, packets, signed=True):
     signature = packets.signature if signed else None
     return receiver(packets.received, packets.symbols[:, :10], signature=signature).soft
 
 
+@settings(max_examples=4)
 @given(receivers(), packet_sets(), st.booleans())
 def test_engines_agree(receiver, packets, signed):
     packets = with_silence(packets)
     assert_agree(*(results(receiver, engine, packets, signature=signed) for engine in ("numba", "reference")))
 
 
-@given(named | receivers(), engines, packet_sets(), st.sampled_from([1e-6, 1e6]), st.booleans())
-def test_scale_changes_nothing(receiver, engine, packets, factor, signed):
-    receiver, signed = receiver.replace(engine=engine), signed or isinstance(receiver, tb.MatchedFilter)
+@given(named | receivers(), packet_sets(), st.sampled_from([1e-6, 1e6]), st.booleans())
+def test_scale_changes_nothing(receiver, packets, factor, signed):
+    signed = signed or needs_signature(receiver)
     scaled = packets._replace(received=factor * packets.received, signature=packets.signature / factor)
     torch.testing.assert_close(soft(receiver, scaled, signed), soft(receiver, packets, signed))
 
 
-@given(named, engines, packet_sets(torch.complex64), st.sampled_from([2.0**-30, 2.0**30]))
-def test_single_precision_has_the_range_for_it_and_its_gradient(receiver, engine, packets, factor):
+def assert_within_range(receiver, packets, factor):
     def run(scale):
         received = packets.received.clone().requires_grad_()
-        out = soft(receiver.replace(engine=engine), packets._replace(received=scale * received))
+        out = soft(receiver, packets._replace(received=scale * received))
         return out, *torch.autograd.grad(out.tanh().sum(), received)
 
     torch.testing.assert_close(run(factor), run(1.0), rtol=1e-3, atol=1e-3)
 
 
-@given(receivers(), engines, packet_sets(), st.floats(-3.2, 3.2), st.booleans())
-def test_common_phase_changes_nothing(receiver, engine, packets, angle, signed):
-    receiver = receiver.replace(engine=engine)
+@given(named, packet_sets(torch.complex64), st.sampled_from([2.0**-30, 2.0**30]))
+def test_single_precision_has_the_range_for_it_and_its_gradient(receiver, packets, factor):
+    assert_within_range(receiver, packets, factor)
+
+
+@pytest.mark.parametrize("factor", [2.0**-30, 2.0**-20, 2.0**20, 2.0**30])
+@pytest.mark.parametrize("name", ["nlms-power-mixing", "cg-mixing", "rls-switching"])
+def test_kernels_have_that_range_too(name, factor):
+    assert_within_range(OPTIONS[name](), tb.Uplink().sample(5, symbols=LENGTH, seed=0), factor)
+
+
+@given(receivers(), packet_sets(), st.floats(-3.2, 3.2), st.booleans())
+def test_common_phase_changes_nothing(receiver, packets, angle, signed):
     turned = packets._replace(
         received=packets.received * torch.tensor(1j * angle, dtype=torch.complex128).exp()
     )
@@ -84,13 +101,12 @@ def test_packet_order_changes_nothing(receiver, packets, random):
     torch.testing.assert_close(soft(receiver, moved), soft(receiver, packets)[order])
 
 
-@given(named, st.data(), packet_sets(), st.lists(st.integers(0, LENGTH), max_size=4), st.booleans())
-def test_pieces_equal_the_whole(receiver, data, packets, cuts, signed):
-    packets, signed = with_silence(packets), signed or isinstance(receiver, tb.MatchedFilter)
+def assert_pieces_equal_the_whole(receiver, packets, cuts, signed, engines):
+    packets, engines = with_silence(packets), cycle(engines)
     received = packets.received.requires_grad_()
     whole, pieces, state = soft(receiver, packets, signed), [], None
     for start, stop in pairwise([0, *sorted([2, *cuts]), LENGTH]):
-        receiver.engine = data.draw(engines)
+        receiver.engine = next(engines)
         pilots, signature = packets.symbols[:, :10][:, start:stop], packets.signature if signed else None
         out = receiver(received[:, start:stop], pilots, signature=signature, state=state)
         pieces.append(out.soft)
@@ -99,6 +115,17 @@ def test_pieces_equal_the_whole(receiver, data, packets, cuts, signed):
     assert state.position == LENGTH
     torch.testing.assert_close(joined, whole)
     torch.testing.assert_close(*(torch.autograd.grad(x.tanh().sum(), received) for x in (joined, whole)))
+
+
+@given(named, packet_sets(), st.lists(st.integers(0, LENGTH), max_size=4), st.booleans())
+def test_pieces_equal_the_whole(receiver, packets, cuts, signed):
+    assert_pieces_equal_the_whole(receiver, packets, cuts, signed or needs_signature(receiver), ["reference"])
+
+
+@pytest.mark.parametrize("name", ["nlms-controller", "cg-adaptive"])
+def test_engines_take_over_each_others_streams(name):
+    packets = tb.Uplink(users=2, chips=4).sample(3, symbols=LENGTH, seed=0, dtype=torch.complex128)
+    assert_pieces_equal_the_whole(OPTIONS[name](), packets, [8, 15, 30], True, ["reference", "numba"])
 
 
 ENDS = [
