@@ -37,9 +37,6 @@ INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "erf": routines.erf,
 }
 
-# A loop is unrolled until its body has about this many operations.
-_BODY = 24
-
 
 def define(m: Module, name: str, schedule: Schedule, layout: Layout) -> None:
     with m.function(name, *PARAMETERS) as f:
@@ -89,11 +86,6 @@ class _Emitter:
             if not x.shape:
                 self._value(x, _Point([], self.scalars))
         totals = [task for task in tasks if isinstance(task, Node) and task.op in REDUCTIONS]
-        unroll = max(
-            n
-            for n in (1, 2, 4)
-            if n == 1 or (m.lanes > 1 and shape[inner] % n == 0 and n * len(tasks) <= _BODY)
-        )
         with ExitStack() as outer:
             index: list[Integer] = [
                 0 if axis == inner else outer.enter_context(f.loop(n)).index for axis, n in enumerate(shape)
@@ -108,14 +100,10 @@ class _Emitter:
                 ):
                     self._value(x, row)
             starts = [m.number(-np.inf if total.op == "max" else 0) for total in totals]
-            with f.loop(shape[inner], step=unroll, carried=starts) as loop:
+            with f.loop(shape[inner], carried=starts) as loop:
                 sums = dict(zip(totals, loop.carried, strict=True))
-                for k in range(unroll):
-                    here = [
-                        f.integer("add", loop.index, k) if axis == inner else i
-                        for axis, i in enumerate(index)
-                    ]
-                    self._body(tasks, _Point(here, dict(row.values)), sums)
+                here = [loop.index if axis == inner else i for axis, i in enumerate(index)]
+                self._body(tasks, _Point(here, dict(row.values)), sums)
                 loop.carried = list(sums.values())
             after = _Point(index[:inner] + index[inner + 1 :], self.scalars if len(shape) == 1 else {})
             for total, result in sums.items():

@@ -38,6 +38,7 @@ class Twin:
         self.module: Any = _copied(module)
         self.holders = holders(self.module)
         self._held: Named = {}
+        self._made: Named = {}
 
     def hold(self, given: Named) -> Named:
         """Take its own tensors, each [1, ...], out of `given`, and return the rest."""
@@ -48,9 +49,10 @@ class Twin:
         return {name: tensor for name, tensor in given.items() if name not in self.holders}
 
     def refuse_if_changed(self) -> None:
-        for name, tensor in self._held.items():
-            holder, key = self.holders[name]
-            if holder.get(key) is not tensor:
+        """A step may make a tensor attribute once, as a cache, but may not set one again."""
+        for name, (holder, key) in holders(self.module).items():
+            known = self._held if name in self.holders else self._made
+            if known.setdefault(name, holder[key]) is not holder[key]:
                 raise Unsupported(CHANGES.format(key))
 
 
