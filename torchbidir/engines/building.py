@@ -1,5 +1,6 @@
 """From a step to a trusted kernel: trace it, compile it, and hold it to the reference loop once."""
 
+import logging
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from torchbidir.engines.tracing.trace import Example, Traced, record, trace
 # The check passes two checkpoints, and is short enough that rounding stays small in a rule that magnifies it.
 _PACKETS, _SYMBOLS, _INTERVAL, _TRIALS = 5, 7, 3, 3
 _SMALLEST_TRIANGLE = 6
+_MANY_OPERATIONS = 10_000
 
 _trusted: set[str] = set()
 
@@ -58,6 +60,12 @@ def build(request: Request) -> tuple[Kernel, list[torch.Tensor]]:
     verdict = cache.name("agrees", program.digest, request.target, target.identity(request.device))
     if verdict not in _trusted and cache.read(verdict) is None:
         _refuse_mixing(request)
+        if len(program.operations) > _MANY_OPERATIONS:
+            logging.getLogger("torchbidir").warning(
+                "A step of %d operations may take minutes to compile, once. Its loops are unrolled, so use "
+                'fewer iterations, or engine="reference" for a short call',
+                len(program.operations),
+            )
         try:
             target.prepare(program, request.device)
         except Unsupported as refusal:

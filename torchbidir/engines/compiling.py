@@ -16,7 +16,8 @@ def kernel_for(module: nn.Module, use: Use) -> Kernel | str:
     """As `kernels.kernel_for`, which the compiler must run and not trace."""
     # The compiler never sees the step. Reading the attributes here makes it start again if one changes.
     settings = [x for part in module.modules() for x in part.__dict__.values() if isinstance(x, int | str)]
-    found = _found(id(module), tuple(settings), type(use.recurrence), tuple(use.recurrence), use[1:])
+    recurrence: Any = use.recurrence
+    found = _found(id(module), tuple(settings), type(recurrence), tuple(recurrence), use[1:])
     return found if isinstance(found, str) else Kernel(*found)
 
 

@@ -69,7 +69,7 @@ def engine_for(receiver: Any, received: Tensor) -> str:
 
 
 def run(
-    receiver: Recursion,
+    receiver: Any,
     state: State,
     received: Tensor,
     pilots: Tensor,

@@ -59,7 +59,8 @@ class Layout:
             variable: self._place(*variable)._replace(base="first") for variable in (*unchanged, *delays)
         }
         delayed = {
-            variable: self._place(*source.detail, -delay) for variable, (source, delay) in delays.items()
+            variable: self._place(source.detail[0], source.detail[1], -delay)
+            for variable, (source, delay) in delays.items()
         }
         known |= {
             loads[variable]: place for variable, place in (first | delayed).items() if variable in loads

@@ -113,8 +113,8 @@ class _Product:
         if top != 0:
             with f.loop(top, carried=[part for pair in sums for part in pair]) as loop:
                 sums[:] = zip(loop.carried[::2], loop.carried[1::2], strict=True)
-                y = tuple(map(f.load, self._result(loop.index)))
-                self._store(loop.index, column(loop.index, self._load(2, loop.index), y, range(count)))
+                re, im = map(f.load, self._result(loop.index))
+                self._store(loop.index, column(loop.index, self._load(2, loop.index), (re, im), range(count)))
                 loop.carried = [part for pair in sums for part in pair]
         for k, i in enumerate(rows):
             self._store(i, column(i, own[k], sums[k], range(k + 1, count)))

@@ -20,7 +20,7 @@ class Place(NamedTuple):
     """Lane vectors, counted from the pointer that `base` names."""
 
     base: str
-    index: Index
+    index: Index  # type: ignore[assignment]
 
     def part(self, index: Index) -> "Place":
         return Place(self.base, composed(self.index, index))

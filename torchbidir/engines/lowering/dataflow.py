@@ -27,7 +27,7 @@ class Store(NamedTuple):
     """
 
     key: Key
-    index: Strided
+    index: Strided  # type: ignore[assignment]
     node: Node
 
 

@@ -34,8 +34,8 @@ FUNCTIONS: dict[str, Callable[[float], Any]] = {
     "sin": np.sin, "cos": np.cos, "erf": math.erf,
 }  # fmt: skip
 
-# Compiling takes about a second for every 5,000.
-_MOST_NODES = 400_000
+# Compiling takes about a second for every 2,000.
+_MOST_NODES = 1_000_000
 
 
 @dataclass(frozen=True, eq=False, slots=True)

@@ -8,6 +8,7 @@ that is missing.
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -179,7 +180,7 @@ INDEXING: Table = {
     "index_add": lambda x, dim, index, new, alpha=1: placed(x, new * alpha, True, whole(dim), index),
     "gather": lambda x, dim, index, **_: picked(x, along(dim), index),
     "scatter": movement.scatter,
-    "scatter_add": lambda *arguments: movement.scatter(*arguments, add=True),
+    "scatter_add": partial(movement.scatter, add=True),
     "unfold_backward": lambda grad, shape, *window: placed(
         value(np.zeros(shape)), grad, True, lambda flat: flat.unfold(*window)
     ),

@@ -86,7 +86,7 @@ class Recorder(TorchDispatchMode):
         buffer, real = self._buffers[_storage(tensor)]
         if real != tensor.dtype.to_real():
             self.refuse("it views a tensor's bits as another type")
-        layout = tensor.storage_offset(), tuple(tensor.shape), tensor.stride()
+        layout = int(tensor.storage_offset()), tuple(tensor.shape), tensor.stride()
         return View(buffer, *layout, dtype_name(tensor.dtype), tensor.is_conj(), tensor.is_neg())
 
     def varies(self, tensor: Tensor) -> bool:
