@@ -1,5 +1,6 @@
 """A kernel is never silently wrong or stale, and a step that cannot have one says why."""
 
+import gc
 import random
 import warnings
 from pathlib import Path
@@ -178,6 +179,17 @@ def test_an_unchanged_receiver_and_one_like_it_are_traced_once(monkeypatch):
     twin.loose, twin.plain = receiver.loose, 0.5
     with pytest.raises(ValueError, match="not callable"):
         run(twin, "numba")
+
+
+def test_what_the_garbage_collector_runs_is_no_part_of_a_step():
+    collections, thresholds = [], gc.get_threshold()
+    gc.callbacks.append(lambda *_: SETTINGS.update(collections=collections.append(1) or len(collections)))
+    gc.set_threshold(10, 10**6, 10**6)
+    try:
+        assert Changing(lambda self, state, w: w).engine_for(RECEIVED) == "numba" and collections
+    finally:
+        gc.callbacks.pop()
+        gc.set_threshold(*thresholds)
 
 
 def test_a_compiled_graph_notices_a_change(monkeypatch):

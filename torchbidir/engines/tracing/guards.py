@@ -4,6 +4,7 @@ A profiler learns which code a step runs, and so which names it can read. All th
 module and from that code's globals, is then watched. A false alarm only costs a new trace.
 """
 
+import gc
 import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
@@ -34,12 +35,16 @@ def executed_by(call: Callable[[], Any], found: Executed) -> None:
         if event == "call" and not frame.f_globals.get("__name__", "").startswith(_ENGINES):
             found[frame.f_code] = frame.f_globals
 
-    previous = sys.getprofile()
+    # A collection would run others' callbacks and finalisers, which are no part of the step.
+    previous, collecting = sys.getprofile(), gc.isenabled()
+    gc.disable()
     sys.setprofile(note)
     try:
         call()
     finally:
         sys.setprofile(previous)
+        if collecting:
+            gc.enable()
 
 
 class Guards:
