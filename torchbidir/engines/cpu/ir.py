@@ -52,7 +52,7 @@ class Module:
         """Write a function. One that returns something ends with its own `ret`."""
         body = Function(self)
         yield body
-        width = f'"min-legal-vector-width"="{8 * self.bytes}"'
+        width = f'"min-legal-vector-width"="{8 * self.bytes}" "prefer-vector-width"="512"'
         linkage = "external" if public else "internal"
         head = f"define {linkage} {result} @{name}({', '.join(parameters)}) nounwind {width}"
         ending = ["ret void"] * (result == "void")
@@ -145,9 +145,14 @@ class Function:
 
     @contextmanager
     def loop(
-        self, stop: Integer, start: Integer = 0, step: Integer = 1, carried: Sequence[str] = ()
+        self,
+        stop: Integer,
+        start: Integer = 0,
+        step: Integer = 1,
+        carried: Sequence[str] = (),
+        apart: bool = False,
     ) -> Iterator[Loop]:
-        """A loop that runs at least once."""
+        """A loop that runs at least once. With `apart`, no round reads what another writes."""
         n, before = len(self.lines), self.block
         self.do(f"br label %loop{n}")
         self.label(f"loop{n}")
@@ -163,7 +168,20 @@ class Function:
             for name, kind, first, last in phis
         )
         self.do(f"br i1 {self.let(f'icmp slt i64 {following}, {stop}')}, label %loop{n}, label %after{n}")
+        if apart:
+            self._mark_apart(header)
         self.label(f"after{n}")
+
+    def _mark_apart(self, header: int) -> None:
+        """Tell LLVM so, or it would not vectorise a loop that updates the state in place."""
+        definitions = self.module.definitions
+        group, loop = (f"!{len(definitions) + k}" for k in range(2))
+        definitions[group] = f"{group} = distinct !{{}}"
+        definitions[loop] = f'{loop} = distinct !{{{loop}, !{{!"llvm.loop.parallel_accesses", {group}}}}}'
+        for number, line in enumerate(self.lines[header:], header):
+            if line.startswith("store") or " = load " in line:
+                self.lines[number] += f", !llvm.access.group {group}"
+        self.lines[-1] += f", !llvm.loop {loop}"
 
     @contextmanager
     def when(self, comparison: str, a: Integer, b: Integer) -> Iterator[None]:

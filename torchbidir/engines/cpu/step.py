@@ -100,7 +100,7 @@ class _Emitter:
                 ):
                     self._value(x, row)
             starts = [m.number(-np.inf if total.op == "max" else 0) for total in totals]
-            with f.loop(shape[inner], carried=starts) as loop:
+            with f.loop(shape[inner], carried=starts, apart=m.lanes == 1) as loop:
                 sums = dict(zip(totals, loop.carried, strict=True))
                 here = [loop.index if axis == inner else i for axis, i in enumerate(index)]
                 self._body(tasks, _Point(here, dict(row.values)), sums)
