@@ -56,7 +56,8 @@ def test_blocks_give_the_result_of_one_call(tmp_path, monkeypatch, out, modulati
     wanted = expected(arrays, modulation)[packets]
     wanted = np.atleast_2d(wanted) if out.endswith("mat") else wanted
     soft, data = read_back(tmp_path / out, wanted.shape)
-    np.testing.assert_allclose(soft, wanted, rtol=1e-3, atol=1e-3, strict=True)
+    assert (soft.shape, soft.dtype) == (wanted.shape, wanted.dtype)
+    np.testing.assert_allclose(soft, wanted, rtol=1e-3, atol=1e-3)
     assert np.array_equal(data, np.where(wanted >= 0, 1, -1))
 
 
