@@ -13,8 +13,9 @@ from torch import nn
 
 import torchbidir as tb
 from tests.tuning.models import ONE_PLAIN_STEP, Composite, Spy, WhiteNoise, one_plain_step, own_loss
-from tests.tuning.small import nlms, tune
+from tests.tuning.small import FLAGS, nlms, tune
 from tests.tuning.workers import launch
+from torchbidir.cli.main import main
 from torchbidir.tuning.data import Simulated
 from torchbidir.tuning.settings import Settings
 
@@ -121,6 +122,35 @@ def test_an_own_loss_reads_histories_and_chooses_the_best_step():
     assert report.history[-1][1] < report.history[0][1] < 0
     assert (report.after.loss < report.before.loss).all()
     assert report.content()["test"][1]["after"]["loss"] == report.after.loss[1]
+
+
+def test_a_penalty_on_the_original_is_refused():
+    receiver = nlms()
+    with pytest.raises(ValueError, match="the module that tune copied"):
+        tune(receiver, loss=lambda out, packets: own_loss(out, packets) + receiver.step_size.value)
+    receiver.step_size.value.backward()
+
+
+def test_the_command_starts_from_the_layers_in_a_file_or_else_from_its_seed(tmp_path):
+    class Layered(tb.BidirectionalNLMS):
+        def __init__(self, width=2, **settings):
+            super().__init__(**settings)
+            self.width, self.layer = width, nn.Linear(width, 1)
+
+    def start(*flags):
+        assert (
+            main(["tune", *FLAGS, "--max_steps", "1", "--out", str(tmp_path / "run"), "--overwrite", *flags])
+            == 0
+        )
+        return torch.load(tmp_path / "run" / "last.ckpt")["initial"]["layer.weight"]
+
+    trained, file = Layered(weighting=tb.Mixing()), str(tmp_path / "trained.json")
+    tb.save(trained, file)
+    assert torch.equal(start("--receiver", file, "--receiver.step_size", "0.2"), trained.layer.weight)
+    assert main(["tune", "--receiver", file, "--receiver.width", "3", "--print_config"]) == 2
+    seeded = start("--receiver", "Layered(weighting=Mixing())")
+    torch.manual_seed(0)
+    assert torch.equal(seeded, nn.Linear(2, 1).weight)
 
 
 def test_lightnings_callbacks_and_loggers_plug_in(tmp_path):

@@ -31,7 +31,7 @@ def main(argv: list[str]) -> int:
 
     from torchbidir.tuning.preparation import describe_run, prepare
 
-    receiver, device = _receiver(given), pick_device(flags.device)
+    receiver, device = _receiver(given, settings.seed), pick_device(flags.device)
     source = _source(given, settings)
     data = prepare(receiver, source, dataclasses.replace(settings, **_suiting(source, given)))
     configuration = describe_run(receiver, data) | _reading(given)
@@ -87,17 +87,36 @@ def _settings(given: Mapping[str, Any]) -> Settings:
     return Settings(**chosen)
 
 
-def _receiver(given: Mapping[str, Any]) -> Any:
+def _receiver(given: Mapping[str, Any], seed: int) -> Any:
+    import torch
+
     from torchbidir.io.descriptions import describe
+    from torchbidir.io.receiver_file import own_tensors
     from torchbidir.io.receiver_names import named_receiver
     from torchbidir.tuning.parameters import freeze, hyperparameters
 
-    named = named_receiver(given.get("receiver") or DEFAULT_RECEIVER)
+    def built(name: Any) -> Any:
+        """The layers of a user's class start from the run's seed."""
+        with torch.random.fork_rng([]):
+            torch.default_generator.manual_seed(seed % 2**64)
+            return named_receiver(name)
+
+    name = given.get("receiver") or DEFAULT_RECEIVER
+    named = built(name)
     description = describe(named)
     for key, value in _group(given, "receiver").items():
         assign(description, key, value)
     # Built from its description, it is the same to the last bit when the run's configuration builds it again.
-    receiver = named_receiver(describe(named_receiver(description)))
+    receiver = built(describe(built(description)))
+    fresh, layers = own_tensors(built(describe(named))), own_tensors(receiver)
+    for key, trained in own_tensors(named).items():
+        if key in fresh and torch.equal(trained, fresh[key]):
+            continue
+        if key not in layers or layers[key].shape != trained.shape:
+            raise ValueError(
+                f"the changed settings leave no place for {key} of {name}; name its kind instead"
+            )
+        layers[key].copy_(trained)
     frozen = given.get("freeze")
     if frozen is None:
         kept = hyperparameters(receiver)

@@ -45,7 +45,7 @@ class Tuner(LightningModule):
         super().__init__()
         self.data, self.settings, self.own_optimizer = data, data.settings, optimizer
         self.receiver = in_double(receiver) if self.settings.precision == 64 else receiver
-        self.initial = copy.deepcopy(receiver.state_dict())
+        self.initial: dict[str, Tensor] = {}
         self.latest: dict[str, float] = {}
         self.scores: Scores | None = None
         self.history: list[tuple[int, float]] = []
@@ -134,6 +134,8 @@ class Tuner(LightningModule):
         """Score the validation packets, and keep the receiver if it is the best so far."""
         (self.scores,) = self._score([self.receiver], "validation")
         value = held_out_objective(self.scores, self.data)
+        if not self.history:  # By now DDP has given every process the first one's starting weights.
+            self.initial = copy.deepcopy(self.receiver.state_dict())
         if all(value < earlier for _, earlier in self.history):
             self.best = copy.deepcopy(self.receiver.state_dict())
         self.history.append((self.global_step, value))

@@ -1,8 +1,8 @@
 """`tb.tune`: one run, from its settings to its report."""
 
 import copy
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -93,22 +93,18 @@ def tune(
         settings = own_pilots(source) | settings
     # Copied together, an optimiser holds the parameters of the copy.
     tuned, optimizer = copy.deepcopy((receiver, optimizer))
-    parameters.freeze(tuned, freeze)
+    parameters.freeze(tuned, freeze or ())
     data = prepare(tuned, Uplink() if source is None else source, Settings(**settings))
     home, configuration = parameters.device_of(tuned), describe_run(tuned, data)
     if optimizer is not None:
         optimizer = _optimizer_of(tuned, optimizer)
         configuration["optimizer"] = f"your own {type(optimizer).__name__}"
-    report = run(
-        Tuner(tuned, data, optimizer),
-        configuration,
-        home if device is None else torch.device(device),
-        out,
-        overwrite,
-        resume,
-        _listed("callbacks", callbacks, Callback),
-        None if logger in (None, True) else _listed("logger", logger or None, Logger),
-    )
+    place = home if device is None else torch.device(device)
+    callbacks = _listed("callbacks", callbacks, Callback)
+    loggers = None if logger in (None, True) else _listed("logger", logger or None, Logger)
+    with _left_out_of_the_loss(receiver):
+        tuner = Tuner(tuned, data, optimizer)
+        report = run(tuner, configuration, place, out, overwrite, resume, callbacks, loggers)
     report.receiver.to(home).train(receiver.training)
     return report
 
@@ -149,6 +145,22 @@ def run(
 def _try(receiver: nn.Module, data: Data, device: torch.device) -> None:
     """A receiver or a loss that does not suit the packets fails here, before an earlier run is replaced."""
     objective(receiver.to(device).eval(), data.training(0, 0, device), data, 0)
+
+
+@contextmanager
+def _left_out_of_the_loss(original: nn.Module) -> Iterator[None]:
+    """A penalty on the original's weights would do nothing for the copy that is trained."""
+
+    def refuse(_: torch.Tensor) -> None:
+        raise ValueError(
+            "loss reads parameters of the module that tune copied, which do not learn; have forward return "
+            "the penalty beside .soft, or give the optimizer a weight_decay"
+        )
+
+    with ExitStack() as hooks:
+        for parameter in parameters.trainable(original):
+            hooks.enter_context(parameter.register_hook(refuse))
+        yield
 
 
 def _optimizer_of(receiver: nn.Module, given: Any) -> Optimizer:

@@ -78,7 +78,7 @@ def _during(stretch: slice, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Ca
     def part(name: str, value: Any) -> Any:
         if name not in _ALONG_TIME or value is None:
             return value
-        return value[..., stretch] if name == "pilots" else value[:, stretch]
+        return value[..., stretch] if name in ("pilots", "desired") else value[:, stretch]
 
     positional = (*map(part, ("received", "pilots"), args), *args[2:])
     return positional, {name: part(name, value) for name, value in kwargs.items()}
