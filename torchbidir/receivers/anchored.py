@@ -17,7 +17,10 @@ def differences(pairs: Pairs, weights: Tensor) -> Terms:
     """Σ ρ_n·u_n·u_nᴴ in D − 1 terms rather than P, because each term costs O(M²).
 
     The sum is a weighted graph's Laplacian on the rows s_d*·r_d, and this eliminates its nodes one by one.
+    A joint detector's u stands for all the pairs.
     """
+    if pairs.innovation is not None:
+        return [(weights.sum(1), pairs.innovation)]
     rows = (pairs.symbols.conj()[..., None] * pairs.received).unbind(1)
     edges = dict(zip(combinations(range(len(rows)), 2), weights.unbind(1), strict=True))
     terms = []

@@ -26,6 +26,9 @@ class Predictive(Component):
             u = s*·y: they minimise Σ|u[i] − Σ_k p_k·u[i − k]|² / Σ|u|² + shrinkage·‖p − taps‖².
         shrinkage: How strongly fitted taps are drawn towards `taps`, from 1e-5 to 1e3.
         interval, memory: In symbols.
+        joint: Anchored CG and RLS minimise this detector's error in place of the pairs' errors. It holds far
+            less of the wanted user in fast fading, and is one term at any D; of a weighting only Σρ counts.
+            Other rules keep their pairs, and so do these with no signature.
 
     >>> import torchbidir as tb
     >>> receiver = tb.BidirectionalCG(symmetric=True, detector=tb.Predictive(6, adaptive=True))
@@ -33,6 +36,8 @@ class Predictive(Component):
     >>> receiver(packets.received, packets.symbols[:, :50], signature=packets.signature).soft.shape
     torch.Size([4, 100])
     """
+
+    joint = False
 
     def __init__(
         self,
@@ -43,6 +48,7 @@ class Predictive(Component):
         shrinkage: Value = 1e-4,
         interval: int = 25,
         memory: int = 150,
+        joint: bool = False,
     ) -> None:
         super().__init__()
         self.order = checks.integer("order", order, 1, 16)
@@ -54,6 +60,7 @@ class Predictive(Component):
         self.shrinkage = pull if adaptive else pull.as_setting()
         self.interval = checks.integer("interval", interval, 1, MAX_SYMBOLS_REMEMBERED)
         self.memory = checks.integer("memory", memory, order + 1, MAX_SYMBOLS_REMEMBERED)
+        self.joint = checks.flag("joint", joint)
 
     def reference(self, outputs: Tensor, symbols: Tensor, taps: Tensor) -> Tensor:
         """What y₀ is compared with, from y₁, y₂, … and s₁, s₂, … [B, order or more].
@@ -63,6 +70,19 @@ class Predictive(Component):
         outputs, symbols = outputs[:, : self.order], symbols[:, : self.order]
         prediction = symbols[:, 0] * (taps * symbols.conj() * outputs).sum(1)
         return torch.where((symbols != 0).all(1), prediction, outputs[:, 0])
+
+    def innovation(self, rows: Tensor, gains: Tensor, symbols: Tensor, taps: Tensor) -> Tensor:
+        """u ∝ s₀*·r₀ − Σ_k p_k·s_k*·r_k [B, M], from r₀, r₁, … and their gains and symbols.
+
+        It is scaled to hold as much noise as a pair's u, so that μ and δ keep their meaning.
+        """
+        span = slice(self.order + 1)
+        known = symbols[:, span] != 0
+        plain = torch.eye(self.order, dtype=taps.dtype, device=taps.device)[:1]
+        taps = torch.where(known.all(1, keepdim=True), taps, plain)
+        scale = known[:, :2].all(1, keepdim=True) * (2 / (1 + taps.square().sum(1, keepdim=True))).sqrt()
+        factors = torch.cat([scale, -scale * taps], 1) * gains[:, span] * symbols[:, span].conj()
+        return (factors[..., None] * rows[:, span]).sum(1)
 
     def fit(self, channel: Tensor, taps: Tensor, shrinkage: Tensor) -> Tensor:
         """The taps [B, t or 1, order] for the estimates `channel` [B, memory].

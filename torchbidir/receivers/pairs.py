@@ -31,6 +31,7 @@ class Pairs:
         shares: [P, D], how much of pair n's update falls on instant d: all on its near end, or half on each.
         targets: [B, P, D], what pair n wants y_d to be, times that share.
         restart: [B], true where a burst begins after only noise, so that the filter so far is worthless.
+        innovation: [B, M], what a joint `Predictive` detector fails to predict of r₀; else None.
     """
 
     received: Tensor
@@ -47,6 +48,7 @@ class Pairs:
     targets: Tensor
     restart: Tensor
     _factors: tuple[Tensor, Tensor, Tensor]
+    innovation: Tensor | None = None
 
     def descent(self, weights: Tensor) -> Tensor:
         """g = Σ ρ_n·s_l·r_d·e_n*, shaped as the filter: the direction in which the weighted errors fall."""

@@ -1,5 +1,6 @@
 """One symbol of an adaptive receiver in plain PyTorch: the definition that every engine is held to."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import torch
@@ -125,6 +126,9 @@ class Recursion(Component):
             self.symmetric,
             None if desired is None else gain * desired,
         )
+        if self.detector is not None and self.detector.joint and desired is None:
+            innovation = self.detector.innovation(rows, gains, symbols, values["detector.taps"])
+            pairs = replace(pairs, innovation=innovation)
         weights, state = self._adapt(state, pairs, values)
 
         estimate = symbols[:, :1].conj() * (combined[:, :1].sum(2) if rake else combined[:, :1])
