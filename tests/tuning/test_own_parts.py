@@ -28,6 +28,8 @@ def after_each_step(function):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 def test_the_gradient_applied_is_that_of_backward(tmp_path, ranks):
+    if ranks == 2 and torch.__version__ < "2.9":
+        pytest.skip("PyTorch 2.8 cannot broadcast a complex parameter over gloo")
     if ranks == 1:
         one_plain_step(tmp_path, 1)
     else:

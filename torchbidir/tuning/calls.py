@@ -21,7 +21,7 @@ def grouped(receiver: nn.Module, batches: list[Batch], data: Data) -> list[Batch
     apart = _takes_channel(receiver) or data.settings.own_loss is not None
     groups: dict[Any, list[Batch]] = {}
     for number, batch in enumerate(batches):
-        signature = signature_for(detector_of(receiver), batch.packets) if batch.signature else None
+        signature: Any = signature_for(detector_of(receiver), batch.packets) if batch.signature else None
         shapes = batch.packets.received.shape, None if signature is None else signature.shape
         shared = signature is not None and signature.shape[:1] != shapes[0][:1]
         key = number if apart or shared else (shapes, batch.pilots)

@@ -48,7 +48,8 @@ def pilots_at(step: int, pilots: int, data: Data) -> int:
 
 def objective(receiver: nn.Module, batches: list[Batch], data: Data, step: int) -> Pass:
     """Run the packets of a step."""
-    settings, losses, counts = data.settings, {}, []
+    settings, counts = data.settings, []
+    losses: dict[int, Tensor] = {}
     for batch in grouped(receiver, batches, data):
         out = call(receiver, batch, pilots_at(step, batch.pilots, data), data)
         soft, bits = data.counted(soft_of(out, batch)), data.counted(batch.packets.data)

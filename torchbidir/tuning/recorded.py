@@ -60,7 +60,7 @@ class Recorded(Data):
     def _take(self, packets: np.ndarray, device: torch.device) -> list[Batch]:
         row, cut = map(torch.from_numpy, np.divmod(packets, self._symbols.shape[1]))
         symbols = self._symbols[row, cut].to(device)
-        signature = None if self._signature is None else self._signature[row].to(device, self.dtype)
+        signature: Any = None if self._signature is None else self._signature[row].to(device, self.dtype)
         received = self._received[row, cut].to(device, self.dtype)
         packed = Packets(received, symbols, _data(symbols, self.modulation), signature, None)
         return [Batch(packed, [0], self.settings.pilots, self.settings.signature)]
