@@ -12,7 +12,7 @@ pytest.importorskip("triton")
 import triton
 
 import torchbidir as tb
-from benchmarks.registers import absent_gpu, traced, usage
+from benchmarks.registers import HAND_WRITTEN, absent_gpu, traced, usage
 from tests.engines import ptx
 from tests.engines.agreement import assert_agree, results
 from tests.engines.test_triton import RECEIVERS, both, draw, unchecked
@@ -87,7 +87,7 @@ def test_packets_share_a_warp_and_nothing_spills():
         used = usage(program, forward, backward=False)
     assert (forward.packets, used.barriers, used.spills) == (4, 0, 0)
     # Two complex products of 32 chips take 256 multiply-adds, which are 8 instructions of a warp.
-    assert 8 < used.instructions < 100
+    assert 8 < used.instructions < HAND_WRITTEN["nlms", 32][0]
 
 
 @pytest.mark.parametrize(

@@ -38,11 +38,12 @@ def updated(matrix: Tensor, scale: Tensor, *terms: tuple[Tensor, Tensor]) -> Ten
     """scale·A + Σ weight·v·vᴴ over `terms` of (weight, v). `scale` and each weight are real, [B]."""
     if (half := _triangle(matrix)) is None:
         matrix = scale[:, None, None] * matrix
-        for weight, vector in terms:
-            # Hermitian to the last bit, which a complex product with fused rounding is not.
-            product = vector[:, :, None] * vector.conj()[:, None]
-            matrix = matrix + (weight / 2)[:, None, None] * (product + product.mH)
-        return matrix
+        if not terms:
+            return matrix
+        halves = [(weight[:, None] / 2 * v)[:, :, None] * v.conj()[:, None] for weight, v in terms]
+        total = sum(halves[1:], halves[0])
+        # Hermitian to the last bit, which a complex product with fused rounding is not.
+        return matrix + (total + total.mH)
     middle, lower = (scale[:, None] * part for part in half)
     for weight, vector in terms:
         middle = middle + weight[:, None] * (vector * vector.conj()).real

@@ -5,7 +5,7 @@ an exchange is read anew at each depth, which costs less than keeping it in a re
 """
 
 from torchbidir.engines.lowering.graph import Node
-from torchbidir.engines.triton.source import ELEMENTWISE, Source
+from torchbidir.engines.triton.source import Source
 from torchbidir.engines.triton.threads import Access, Home, Thread, Value
 
 # Four numbers that start at a multiple of four can be read at once.
@@ -72,7 +72,7 @@ class _Schedule:
                 self.unpublished.add(self.area_of[x])
                 source.store(*self._within(self.area_of[x], x.detail), operands[0])
             case _:
-                self.names[x] = source.let(ELEMENTWISE[x.op].format(*operands))
+                self.names[x] = source.let(source.forms[x.op].format(*operands))
 
     def _name(self, x: Value) -> str:
         if x.op != "read":

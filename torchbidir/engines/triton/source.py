@@ -8,8 +8,7 @@ import numpy as np
 from torchbidir.engines.triton.threads import Access
 from torchbidir.engines.triton.tiles import WARP
 
-# In single precision, Triton's division, square root and exponential are the GPU's fast ones, good to about
-# two units in the last place. Unlike its own negation, 0 − x, a product with −1 costs no instruction.
+# Unlike Triton's own negation, 0 − x, a product with −1 costs no instruction.
 ELEMENTWISE = {
     "neg": "{0} * -1.0",
     "add": "{0} + {1}",
@@ -28,6 +27,8 @@ ELEMENTWISE = {
     "round": "tl.where(tl.abs({0}) < whole, (tl.abs({0}) + whole - whole) * tl.where({0} < 0, -1, 1), {0})",
     **{name: f"tl.{name}({{0}})" for name in ("abs", "floor", "sqrt", "exp", "log", "sin", "cos", "erf")},
 }
+# In single precision, Triton's usual forms are approximate, and ⌊30 / 10⌋ might be 2.
+_ROUNDED_CORRECTLY = {"div": "tl.div_rn({0}, {1})", "sqrt": "tl.sqrt_rn({0})"}
 _SHUFFLE = "shfl.sync.bfly.b32 {0}, {1}, {2}, 31, -1;"
 
 
@@ -43,6 +44,7 @@ class Source:
         self.bits, self.lanes = bits, lanes
         self.threads, self.packets = max(lanes, WARP), max(WARP // lanes, 1)
         self.real = f"tl.float{bits}"
+        self.forms = ELEMENTWISE | (_ROUNDED_CORRECTLY if bits == 32 else {})
         self.tables: dict[tuple[int, ...], int] = {}
         self.scratch = 0
         self._lines: list[str] = []
