@@ -1,11 +1,12 @@
-"""The presets on links that they were not trained on: python -m benchmarks.studies.carry_over"""
+"""The presets at other loads and powers, and told less: python -m benchmarks.studies.carry_over"""
 
 import torchbidir as tb
 from benchmarks.studies.common import PRESET_PACKET, header, held_out, ratio, row
+from benchmarks.studies.shipped import released
 
 POINTS = [(0.005, 20), (0.05, 30)]
 CASES = {
-    "as trained": (tb.Uplink(), {}),
+    "the standard link": (tb.Uplink(), {}),
     "2 users": (tb.Uplink(users=2), {}),
     "12 users": (tb.Uplink(users=12), {}),
     "16 users": (tb.Uplink(users=16), {}),
@@ -24,14 +25,19 @@ CASES = {
 
 def main() -> None:
     names = ("fast-fading", "low-cost")
-    receivers = [tb.KnownChannelMMSE(), *map(tb.preset, names)]
+    receivers = [tb.KnownChannelMMSE(), *map(tb.preset, names), *map(released, names)]
     header("link", *(f"{name}, {rate}, {snr_db} dB" for name in names for rate, snr_db in POINTS))
     for label, (link, changes) in CASES.items():
-        settings, packets = PRESET_PACKET | changes, 64 if "symbols" in changes else 400
+        settings, packets = PRESET_PACKET | changes, 52 if "symbols" in changes else 400
         found = [
             held_out(receivers, packets, link, rates=rate, snr_db=snr, **settings) for rate, snr in POINTS
         ]
-        row([label, *(ratio(scores[preset], scores[0]) for preset in (1, 2) for scores in found)])
+        cells = [
+            f"{ratio(scores[preset], scores[0])} ({ratio(scores[preset], scores[preset + 2])})"
+            for preset in (1, 2)
+            for scores in found
+        ]
+        row([label, *cells])
 
 
 if __name__ == "__main__":

@@ -2,22 +2,27 @@
 
 import torchbidir as tb
 from benchmarks.studies.common import PRESET_PACKET, ber, header, held_out, ratio, row
+from benchmarks.studies.shipped import fair_bound, released
 
 # Slow fading makes few, long bursts of errors, so it takes more packets.
 POINTS = [
-    (rate, snr_db, 6000 if rate == 0.001 else 1500)
+    (rate, snr_db, 2600 if rate == 0.001 else 860)
     for snr_db in (15, 20, 25)
     for rate in (0.001, 0.005, 0.01, 0.02)
-] + [(rate, 30, 500) for rate in (0.05, 0.075, 0.1)]
+] + [(rate, 30, 860) for rate in (0.05, 0.075, 0.1)]
 
 
 def main() -> None:
-    receivers = [tb.KnownChannelMMSE(), tb.preset("fast-fading"), tb.preset("low-cost")]
-    header("rate", "SNR", "packets", "BER of the MMSE receiver", "fast-fading", "low-cost", "diverged")
+    preset = tb.preset("fast-fading")
+    receivers = [tb.KnownChannelMMSE(), fair_bound(), released("fast-fading"), preset, tb.preset("low-cost")]
+    columns = "fast-fading", "with no pilots", "over the fair bound", "over 0.1.0's", "low-cost"
+    header("rate", "SNR", "the bound's BER", *columns)
     for rate, snr_db, packets in POINTS:
-        bound, *presets = held_out(receivers, packets, rates=rate, snr_db=snr_db, **PRESET_PACKET)
-        diverged = ", ".join(str(scores.tally().diverged) for scores in presets)
-        row([rate, snr_db, packets, ber(bound), *(ratio(scores, bound) for scores in presets), diverged])
+        point = {"rates": rate, "snr_db": snr_db, **PRESET_PACKET}
+        bound, fair, earlier, fast, cheap = held_out(receivers, packets, **point)
+        (blind,) = held_out([preset], packets, pilots=0, **point)
+        pairs = (fast, bound), (blind, bound), (fast, fair), (fast, earlier), (cheap, bound)
+        row([rate, snr_db, ber(bound), *(ratio(*pair) for pair in pairs)])
 
 
 if __name__ == "__main__":

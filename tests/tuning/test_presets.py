@@ -7,38 +7,81 @@ import yaml
 
 import torchbidir as tb
 from torchbidir.cli.main import main
+from torchbidir.evaluation.reception import receive
 from torchbidir.io import presets
 from torchbidir.tuning.configuration import flatten
 
 TRAIN = Path(__file__).parents[2] / "train"
+RELEASED = Path(__file__).parents[1] / "fixtures" / "presets_v1"
+PILOTS, START = 150, 200
+
+
+def sample(rate, snr_db, count):
+    return tb.Uplink(fading_rate=rate, snr_db=snr_db).sample(count, symbols=600, seed=4000)
 
 
 @torch.no_grad()
-def over_the_bound(name, rate, snr_db, batches):
-    errors = torch.zeros(2)
-    for seed in range(batches):
-        packets = tb.Uplink(fading_rate=rate, snr_db=snr_db).sample(256, symbols=600, seed=4000 + seed)
-        mine = tb.preset(name)(packets.received, packets.symbols[:, :150], signature=packets.signature)
-        bound = tb.KnownChannelMMSE()(packets.received, channel=packets.channel)
-        errors += torch.stack([tb.ber(out.soft, packets.data, start=200) for out in (mine, bound)])
-    return errors[0] / errors[1]
+def ber(receiver, packets, pilots=PILOTS, signature=True, start=START):
+    return tb.ber(receive(receiver, packets, pilots, signature=signature).soft, packets.data, start=start)
 
 
 @pytest.mark.parametrize(
-    ("name", "rate", "snr_db", "batches", "limit"),
+    ("rate", "snr_db", "count", "limits"),
     [
-        ("fast-fading", 0.001, 15, 3, 1.15),
-        ("fast-fading", 0.001, 25, 6, 1.15),
-        ("fast-fading", 0.02, 15, 3, 1.15),
-        ("fast-fading", 0.02, 25, 1, 1.15),
-        ("fast-fading", 0.05, 30, 1, 0.35),
-        ("fast-fading", 0.1, 30, 1, 0.35),
-        ("low-cost", 0.02, 20, 1, 1.35),
-        ("low-cost", 0.1, 30, 1, 0.6),
+        (0.001, 15, 768, {"fast-fading": 1.15}),
+        (0.001, 25, 1536, {"fast-fading": 1.15}),
+        (0.02, 15, 768, {"fast-fading": 1.15}),
+        (0.02, 25, 256, {"fast-fading": 1.15}),
+        (0.02, 20, 256, {"low-cost": 1.35}),
+        (0.05, 30, 256, {"fast-fading": 0.3}),
+        (0.1, 30, 256, {"fast-fading": 0.2, "low-cost": 0.6}),
     ],
 )
-def test_ber_over_the_known_channel_mmse_receivers(name, rate, snr_db, batches, limit):
-    assert over_the_bound(name, rate, snr_db, batches) < limit
+def test_ber_over_the_known_channel_mmse_receivers(rate, snr_db, count, limits):
+    packets = sample(rate, snr_db, count)
+    bound = ber(tb.KnownChannelMMSE(), packets)
+    for name, limit in limits.items():
+        assert ber(tb.preset(name), packets) < limit * bound
+
+
+def test_fast_fading_needs_no_pilots():
+    packets = sample(0.02, 20, 256)
+    assert ber(tb.preset("fast-fading"), packets, pilots=0) < 1.2 * ber(tb.KnownChannelMMSE(), packets)
+
+
+@pytest.mark.parametrize("name", presets.PRESETS)
+def test_pilots_without_a_signature_serve_as_well_as_in_the_first_release(name):
+    packets, earlier = sample(0.02, 20, 256), tb.load(RELEASED / f"{name}.json")
+    assert ber(tb.preset(name), packets, signature=False) < 1.1 * ber(earlier, packets, signature=False)
+
+
+@pytest.mark.parametrize("name", presets.PRESETS)
+def test_a_preset_recovers_when_a_strong_user_joins(name):
+    calm, loud = (
+        tb.Uplink(users=9, interference_db=[0] * 7 + [level]).sample(96, 2000, seed=4200)
+        for level in (-300, 20)
+    )
+    joined = calm._replace(received=torch.cat([calm.received[:, :800], loud.received[:, 800:]], 1))
+    assert ber(tb.preset(name), joined, start=1400) < 2 * ber(tb.preset(name), calm, start=1400)
+
+
+def test_fingers_are_all_that_multipath_needs():
+    packets = tb.Uplink(users=4, paths=3, fading_rate=0.05).sample(16, 400, seed=4300)
+    single = tb.preset("fast-fading").replace(engine="reference")
+    assert ber(single.replace(fingers=3), packets, pilots=0) < ber(single, packets) / 4
+
+
+@pytest.mark.parametrize("name", presets.PRESETS)
+@torch.no_grad()
+def test_a_preset_of_the_first_release_loads_as_it_was(name):
+    stored = torch.load(RELEASED / "outputs.pt", weights_only=True)[name]
+    packets = tb.Uplink(fading_rate=0.05).sample(2, 210, seed=0, dtype=torch.complex128)
+    receiver = tb.load(RELEASED / f"{name}.json").replace(engine="reference")
+    torch.testing.assert_close(receive(receiver, packets, 40).soft, stored["soft"])
+
+    today = tb.preset(name)
+    today.load_state_dict(stored["state_dict"])
+    torch.testing.assert_close(list(today.parameters()), list(receiver.parameters()))
 
 
 @pytest.mark.parametrize("name", presets.PRESETS)
@@ -50,26 +93,14 @@ def test_a_preset_came_from_its_configuration(name, capsys):
     assert {key: flatten(configuration)[key] for key in trained_with} == trained_with
 
 
-@torch.no_grad()
 def test_cg_can_stand_in_for_the_rls_of_fast_fading():
-    packets, rls = (
-        tb.Uplink(fading_rate=0.05, snr_db=30).sample(256, 600, seed=4100),
-        tb.preset("fast-fading"),
-    )
-    exact, iterated = (
-        tb.ber(
-            r(packets.received, packets.symbols[:, :150], signature=packets.signature).soft,
-            packets.data,
-            start=200,
-        )
-        for r in (rls, tb.BidirectionalCG(**rls.settings()))
-    )
-    assert iterated.item() == pytest.approx(exact.item(), rel=0.05)
+    packets, rls = sample(0.05, 30, 256), tb.preset("fast-fading")
+    assert ber(tb.BidirectionalCG(**rls.settings()), packets) == pytest.approx(ber(rls, packets), rel=0.05)
 
 
 def test_each_call_gives_its_own_copy():
     tb.preset("low-cost").requires_grad_(False)
-    assert not tb.preset("low-cost").step_size.frozen
+    assert all(parameter.requires_grad for parameter in tb.preset("low-cost").parameters())
 
 
 def test_a_misspelt_name():

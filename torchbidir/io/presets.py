@@ -12,8 +12,8 @@ PRESETS = ("fast-fading", "low-cost")
 def preset(name: str) -> Any:
     """Return a new copy of a tuned receiver, which needs to know neither the fading rate nor the SNR.
 
-    Both were trained on 8 users of equal power and 16 chips, with the signature and 150 pilots, at fading
-    rates from 0.001 to 0.1 and SNRs from 15 to 30 dB. docs/presets.md measures them there and elsewhere.
+    Both were trained at 16 chips across fading rates, SNRs, loads and near-far ratios. With the signature
+    they need no pilots, and `.replace(fingers=…, branches=…)` makes either a rake. docs/presets.md has more.
 
     Args:
         name: "fast-fading", for the lowest BER at O(M²) a symbol, or "low-cost", an NLMS at O(M).
@@ -22,8 +22,10 @@ def preset(name: str) -> Any:
         >>> import torchbidir as tb
         >>> packets = tb.Uplink(snr_db=30, fading_rate=0.05).sample(32, symbols=600, seed=0)
         >>> receiver = tb.preset("fast-fading")
-        >>> out = receiver(packets.received, packets.symbols[:, :150], signature=packets.signature)
+        >>> out = receiver(packets.received, signature=packets.signature)
         >>> bool(tb.ber(out.soft, packets.data, start=200) < 0.007)
         True
     """
-    return load(Path(__file__).with_name("preset_files") / f"{checks.choice('name', name, PRESETS)}.json")
+    path = Path(__file__).with_name("preset_files") / f"{checks.choice('name', name, PRESETS)}.json"
+    # What was held fixed in a preset's training is the user's to tune.
+    return load(path).requires_grad_()

@@ -1,0 +1,25 @@
+"""What the studies of the presets share."""
+
+from typing import Any
+
+from torch import Tensor
+
+import torchbidir as tb
+from benchmarks.studies.common import TRAIN
+from torchbidir.tuning.scores import Scores, count
+
+
+def released(name: str) -> Any:
+    """The preset of release 0.1.0, which had the paper's least squares and was trained on one link."""
+    return tb.load(TRAIN.with_name("tests") / "fixtures" / "presets_v1" / f"{name}.json")
+
+
+def fair_bound() -> tb.KnownChannelMMSE:
+    """The known-channel filter before the predictive detector of "fast-fading"."""
+    return tb.KnownChannelMMSE(detector=tb.preset("fast-fading").detector)
+
+
+def scored(soft: Tensor, data: Tensor, start: int) -> Scores:
+    """The errors of soft outputs [B, T] from symbol `start` on."""
+    errors, diverged = count(soft[:, start:], data[:, start:])
+    return Scores(errors[None], diverged[None], data.shape[1] - start)
