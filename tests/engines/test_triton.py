@@ -3,6 +3,7 @@
 import os
 import tempfile
 import warnings
+from collections import deque
 from contextlib import contextmanager
 from unittest import mock
 
@@ -187,7 +188,7 @@ def first_uses(device, fault):
         mock.patch.dict(os.environ, TORCHBIDIR_CACHE_DIR=folder),
         mock.patch.object(targets, "choose", return_value="triton"),
         mock.patch.object(building, "_trusted", set()),
-        mock.patch.object(kernels, "_told", set()),
+        mock.patch.multiple(kernels, _told=set(), _recent=deque()),
         mock.patch.object(Gpu, "forward", faulty_forward),
         mock.patch.object(Gpu, "backward", faulty_backward),
         warnings.catch_warnings(record=True) as caught,

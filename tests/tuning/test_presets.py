@@ -22,7 +22,8 @@ def sample(rate, snr_db, count):
 
 @torch.no_grad()
 def ber(receiver, packets, pilots=PILOTS, signature=True, start=START):
-    return tb.ber(receive(receiver, packets, pilots, signature=signature).soft, packets.data, start=start)
+    soft = receive(receiver, packets, pilots, signature=signature).soft
+    return tb.ber(soft, packets.data, start=start).item()
 
 
 @pytest.mark.parametrize(

@@ -58,8 +58,9 @@ def main(argv: list[str]) -> int:
     failures = []
     for label, receiver in receivers.items():
         # The user is weak, because truncated CG magnifies rounding where one eigenvalue stands far out.
-        shape = {"paths": getattr(receiver, "fingers", 1), "antennas": getattr(receiver, "branches", 1)}
-        link = tb.Uplink(users=1, chips=chips, snr_db=6, modulation=receiver.modulation, **shape)
+        link = tb.Uplink(users=1, chips=chips, snr_db=6, modulation=receiver.modulation).replace(
+            paths=getattr(receiver, "fingers", 1), antennas=getattr(receiver, "branches", 1)
+        )
         compared = link.sample(COMPARED_PACKETS, COMPARED_SYMBOLS, seed=0, dtype=torch.complex64)
         expected = _results(receiver.replace(engine="reference"), compared, "cpu", torch.complex128)
         timed = link.sample(*sizes, seed=0, device=device, dtype=dtype)

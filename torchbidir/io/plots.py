@@ -48,7 +48,7 @@ class _Displayable(Figure):
 class _Panel(Axes):
     """Axes whose later text is of print size, which Matplotlib otherwise takes from its global settings."""
 
-    def set_title(self, label: str, *arguments: Any, **options: Any) -> Text:  # type: ignore[override]
+    def set_title(self, label: str, *arguments: Any, **options: Any) -> Text:
         return super().set_title(label, *arguments, **{"fontsize": _POINTS, **options})
 
     def legend(self, *arguments: Any, **options: Any) -> Legend:

@@ -135,8 +135,8 @@ def _open_companion(variables: Variables, role: str, source: Any) -> Stored | No
         hint = "" if path.suffix else f"; {suggest(source, _whole(variables)[:50])}"
         raise ValueError(f"{flag} {source} is neither a file nor a variable{hint}")
     try:
-        others, name = open_file(source)
-        return open_main(others, role, f"{flag} {path}:NAME", name)
+        others, named = open_file(source)
+        return open_main(others, role, f"{flag} {path}:NAME", named)
     except ValueError as error:
         raise ValueError(f"{flag} {source}: {error}") from error
 

@@ -1,6 +1,7 @@
 """The receiver that is told the channel: the bound that adaptive receivers are measured against."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -61,7 +62,7 @@ class KnownChannelMMSE(MatchedFilter):
         self.coherent, self.differential = coherent, not coherent
         self.modulation = "bpsk" if coherent else modulation
 
-    def forward(
+    def forward(  # type: ignore[override]  # it is given the channel, and never a target
         self,
         received: Tensor,
         pilots: Tensor | None = None,
@@ -102,7 +103,7 @@ class KnownChannelMMSE(MatchedFilter):
         """Decide from the filter's `outputs` [B,T,1], as a matched filter of one chip."""
         one = outputs.new_ones(1)
         if not self.coherent:
-            state = None if state is None else state.replace(extra={})
+            state = None if state is None else replace(state, extra={})
             return super().forward(outputs.contiguous(), pilots, signature=one, state=state, record=record)
         if record:
             raise ValueError(f"record can hold only 'filter' with coherent detection, got {record[0]!r}")

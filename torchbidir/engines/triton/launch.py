@@ -79,7 +79,7 @@ def _current(device: torch.device) -> AbstractContextManager[Any]:
 @lru_cache(maxsize=256)
 def _constants(program: Program, machine: Machine, backward: bool, device: torch.device) -> list[Tensor]:
     """A kernel's tables, and zeros for any one port. They are copied before any stream can read them."""
-    tables = np.array(compiler.entries(program, machine)[backward].tables or [0], np.int32)
+    tables = np.array(compiler.entries(program, machine)[backward].tables or [[0]], np.int32)
     zeros = np.zeros(max(port.size for port in program.ports), program.precision)
     return [torch.from_numpy(x).to(device) for x in (tables, zeros)]
 

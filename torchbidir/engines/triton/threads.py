@@ -27,11 +27,11 @@ class Place(NamedTuple):
     """Global memory, counted from a packet's `pointer`."""
 
     pointer: str
-    index: Strided
+    layout: Strided
 
     @property
     def shape(self) -> Shape:
-        return self.index.shape
+        return self.layout.shape
 
 
 class Variable(NamedTuple):
@@ -93,7 +93,7 @@ class Thread:
             if isinstance(home, Variable):
                 self.results |= {f"{home.name}_{k}": x for k, x in enumerate(found)}
             else:
-                found = self._written("store", home.pointer, home.index.positions(), found)
+                found = self._written("store", home.pointer, home.layout.positions(), found)
                 self.stores += found
             self._in_turn(found)
 
@@ -115,10 +115,10 @@ class Thread:
         rows = tile(home.shape, self.lanes).elements
         if isinstance(home, Variable):
             return [self._value("variable", detail=f"{home.name}_{k}") for k in range(len(rows))]
-        positions = home.index.positions().ravel()
+        positions = home.layout.positions().ravel()
         return [self._value("load", detail=_access(home.pointer, positions[row])) for row in rows]
 
-    def _written(self, op: str, base: str | None, positions: np.ndarray, values: list[Value]) -> list[Value]:
+    def _written(self, op: str, base: str | int, positions: np.ndarray, values: list[Value]) -> list[Value]:
         held = tile(positions.shape, self.lanes)
         return [
             self._value(op, x, detail=_access(base, positions.ravel()[row], owned))
