@@ -91,7 +91,7 @@ def compiled(program: Program, lanes: int, processor: Processor) -> Compiled:
 
 def generate(program: Program, lanes: int, processor: Processor) -> tuple[Sizes, bytes]:
     """The kernel as an object file."""
-    layout = Layout(program, lower(program))
+    layout = Layout(program, lower(program), lanes)
     _announce()
     text = Module(int(program.precision[-2:]), lanes, processor.registers)
     sweep.define(text, program, layout, processor.triple.partition("-")[0])

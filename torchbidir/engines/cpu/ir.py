@@ -41,7 +41,6 @@ class Module:
             name = self._tables[content] = f"@table{len(self._tables)}"
             escaped = "\\" + content.hex("\\")
             kind = f"[{len(content)} x i8]"
-            kind = f"[{len(content)} x i8]"
             self.definitions[name] = f'{name} = private constant {kind} c"{escaped}", align 4'
         return self._tables[content]
 

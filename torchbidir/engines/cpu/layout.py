@@ -6,6 +6,8 @@
 
 The forward pass has one record, which it overwrites. A part of the state that only delays an input is read
 from that input's earlier rows, and one that never changes from the first record. Neither is ever copied.
+
+One stream's loops run along a port, so a complex port is kept as two planes: its real parts, then the others.
 """
 
 from torchbidir.engines.cpu.schedule import Place, Schedule, Write
@@ -30,11 +32,13 @@ class Layout:
     Attributes:
         offsets: Of each port and gradient: in a record, in the state's gradient, or else in the workspace.
         rows: The size of one symbol, for those that have a row for each.
+        planes: The size of one plane, for those that are kept as two.
         schedules: By function. "restore" and "retain" move the delayed rows at a chunk's two ends.
     """
 
-    def __init__(self, program: Program, flow: Dataflow) -> None:
+    def __init__(self, program: Program, flow: Dataflow, lanes: int) -> None:
         self.offsets: dict[Key, int] = {}
+        self.planes: dict[Key, int] = {}
         self.rows: dict[Key, int] = {}
         self.state = self.size = 0
         for port in program.with_role("state"):
@@ -42,6 +46,11 @@ class Layout:
             self.state += port.size
         self.record = self.state
         self.state_gradient = self._reserve(self.state * program.differentiable)
+
+        for port in program.ports:
+            if lanes == 1 and port.complex and port.size > 2:
+                kinds = _STATE_BASES if port.role == "state" else (port.role, f"{port.role} gradient")
+                self.planes |= {(kind, port.name): port.size // 2 for kind in kinds}
 
         everything = reachable([store.node for store in flow.forward + flow.backward])
         loads = {x.detail: x for x in everything if x.op == "load"}
@@ -103,8 +112,11 @@ class Layout:
     def _place(self, key: Key, index: Strided, row: int = 0) -> Place:
         """A per-symbol base is named by the size of its rows: "row 32" moves on by 32 at each symbol."""
         base = f"row {self.rows[key]}" if key in self.rows else _STATE_BASES.get(key[0], "work")
-        offset = self.offsets[key] + row * self.rows.get(key, 0) + index.offset
-        return Place(base, Strided(index.shape, offset, index.strides))
+        offset, strides = index.offset, index.strides
+        if key in self.planes:
+            offset, strides = offset // 2 + offset % 2 * self.planes[key], tuple(n // 2 for n in strides)
+        offset += self.offsets[key] + row * self.rows.get(key, 0)
+        return Place(base, Strided(index.shape, offset, strides))
 
     def _writes(self, stores: list[Store]) -> list[Write]:
         return [

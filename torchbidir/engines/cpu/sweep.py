@@ -164,7 +164,8 @@ class _Sweep:
         for number, (key, port) in enumerate(self.tensors):
             if key[0] in kinds and port.size >= smallest:
                 tensor = f.at("%call", len(HEADER) + 3 * number, "i64")
-                numbers = (self.first, self.batch, *[f.integer("mul", n, port.size) for n in (start, count)])
+                span = [f.integer("mul", n, port.size) for n in (start, count)]
+                numbers = (self.first, self.batch, *span, self.layout.planes.get(key, 0))
                 arguments = ", ".join(
                     [f"ptr {self._lanes(key)}", f"ptr {tensor}", *[f"i64 {n}" for n in numbers]]
                 )

@@ -6,11 +6,15 @@ Lanes beyond the batch repeat its last packet, so they need no mask, and write w
 
 from torchbidir.engines.cpu.ir import Function, Integer, Module
 
-PARAMETERS = ("ptr noalias %lanes", "ptr %tensor", "i64 %first", "i64 %batch", "i64 %start", "i64 %count")
+_NUMBERS = ("first", "batch", "start", "count", "plane")
+PARAMETERS = ("ptr noalias %lanes", "ptr %tensor", *[f"i64 %{name}" for name in _NUMBERS])
 
 
 def define(m: Module) -> None:
-    """`gather`, `scatter` and `prefetch`: `count` numbers from `start` on, of packets from `first` on."""
+    """`gather`, `scatter` and `prefetch`: `count` numbers from `start` on, of packets from `first` on.
+
+    Unless `plane` is 0, each run of that many complex numbers lies in the lanes as two planes.
+    """
     for name in ("gather", "scatter"):
         with m.function(name, *PARAMETERS) as f:
             count, rows = _rows(f)
@@ -41,7 +45,7 @@ def _rows(f: Function) -> tuple[Integer, list[str]]:
 def _move(f: Function, rows: list[str], count: Integer, inward: bool) -> None:
     m = f.module
     if m.lanes == 1:
-        return f.copy(*(("%lanes", rows[0]) if inward else (rows[0], "%lanes")), count)
+        return _move_stream(f, rows[0], count, inward)
     with f.when("slt", count, m.lanes), f.loop(count) as loop:
         vector = f.at("%lanes", loop.index)
         for lane, row in enumerate(rows):
@@ -57,6 +61,21 @@ def _move(f: Function, rows: list[str], count: Integer, inward: bool) -> None:
         square = _transposed(f, [f.load(source, m.bits // 8) for source in sources])
         for vector, destination in zip(square, destinations, strict=True):
             f.store(vector, destination, m.bits // 8)
+
+
+def _move_stream(f: Function, row: str, count: Integer, inward: bool) -> None:
+    with f.when("eq", "%plane", 0):
+        f.copy(*(("%lanes", row) if inward else (row, "%lanes")), count)
+    with (
+        f.when("sgt", "%plane", 0),
+        f.loop(count, step=f.integer("mul", "%plane", 2)) as run,
+        f.loop("%plane", apart=True) as loop,
+    ):
+        pair = f.at(f.at(row, run.index), f.integer("mul", loop.index, 2))
+        real = f.at(f.at("%lanes", run.index), loop.index)
+        for ends in ((pair, real), (f.at(pair, 1), f.at(real, "%plane"))):
+            source, destination = ends if inward else ends[::-1]
+            f.store(f.load(source), destination)
 
 
 def _transposed(f: Function, vectors: list[str]) -> list[str]:
