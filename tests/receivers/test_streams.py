@@ -106,3 +106,27 @@ def test_every_parameter_has_a_gradient_in_every_call(instants):
         out.soft.sum().backward()
         state = out.state.detach()
         assert all(parameter.grad is not None for parameter in receiver.parameters())
+
+
+@pytest.mark.parametrize("constraint", ["power", "anchor"])
+@pytest.mark.parametrize(("engine", "batch"), [("reference", 1), ("numba", 1), ("numba", 3)])
+def test_the_gradient_of_rls_holds_over_many_memories(constraint, engine, batch):
+    """λ⁻ᵀ is 10¹⁴ here, which would magnify the rounding in any part of the inverse that is not Hermitian."""
+    packets = tb.Uplink(users=3, chips=6).sample(1, symbols=300, seed=5, dtype=torch.complex128)
+
+    def loss(receiver, dtype):
+        received = packets.received.to(dtype).expand(batch, -1, -1)
+        soft = receiver(received, packets.symbols[0], signature=packets.signature[0].to(dtype)).soft
+        return (soft * packets.data / 8).tanh().mean()
+
+    def rls(forgetting, engine):
+        return tb.BidirectionalRLS(forgetting, constraint=constraint, engine=engine)
+
+    receiver = rls(0.9, engine)
+    raw = receiver.forgetting.raw
+    (found,), (slope,) = (
+        torch.autograd.grad(x, raw) for x in (loss(receiver, torch.complex64), receiver.forgetting.value)
+    )
+    with torch.no_grad():
+        above, below = (loss(rls(0.9 + step, "numba"), torch.complex128) for step in (1e-4, -1e-4))
+    assert float(found / slope) == pytest.approx(float(above - below) / 2e-4, rel=0.02)

@@ -38,17 +38,20 @@ def updated(matrix: Tensor, scale: Tensor, *terms: tuple[Tensor, Tensor]) -> Ten
     """scale·A + Σ weight·v·vᴴ over `terms` of (weight, v). `scale` and each weight are real, [B]."""
     if (half := _triangle(matrix)) is None:
         matrix = scale[:, None, None] * matrix
-        if not terms:
-            return matrix
-        halves = [(weight[:, None] / 2 * v)[:, :, None] * v.conj()[:, None] for weight, v in terms]
-        total = sum(halves[1:], halves[0])
-        # Hermitian to the last bit, which a complex product with fused rounding is not.
-        return matrix + (total + total.mH)
+        return sum([(weight[:, None] * v)[:, :, None] * v.conj()[:, None] for weight, v in terms], matrix)
     middle, lower = (scale[:, None] * part for part in half)
     for weight, vector in terms:
         middle = middle + weight[:, None] * (vector * vector.conj()).real
         lower = lower + _RankOne.apply(weight, vector)
     return _carrying(_Triangle(middle, lower))
+
+
+def mirrored(matrix: Tensor) -> Tensor:
+    """(A + Aᴴ)/2: Hermitian to the last bit, and so is its gradient.
+
+    An update with a scale above 1 needs it, or the other part of each grows until it swamps the result.
+    """
+    return (matrix + matrix.mH) / 2 if _triangle(matrix) is None else matrix
 
 
 def shifted(matrix: Tensor, amount: Tensor) -> Tensor:

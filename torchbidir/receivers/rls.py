@@ -70,4 +70,5 @@ class BidirectionalRLS(LeastSquares):
             size = inner(row, image).real
             corrections.append((divide(size > 0, weight, decay + weight * size), image))
         growth = torch.div(1, decay)
-        return hermitian.updated(matrix, growth, *[(-growth * share, image) for share, image in corrections])
+        downdates = [(-growth * share, image) for share, image in corrections]
+        return hermitian.mirrored(hermitian.updated(matrix, growth, *downdates))
