@@ -28,17 +28,17 @@ TRAINING = {
     ],
     "objective": "geometric",
     "batch_size": 320,
-    "validation_packets": 20,
+    "validation_packets": 64,
     "test_packets": 2,
-    "val_check_interval": 40,
+    "val_check_interval": 100,
     "learning_rate": 0.1,
     "network_learning_rate": 0.03,
-    "decay_steps": 40,
+    "decay_steps": 100,
     "anneal_steps": 0,
     "enable_progress_bar": False,
     **PRESET_PACKET,
 }
-STEPS = {"constant gates": (0, 40), "learned rule": (8, 120)}
+STEPS = {"constant gates": (0, 500), "learned rule": (8, 500)}
 """Each rule's hidden units, and its steps of training."""
 
 # None of these rates, SNRs and links but the first was trained on.
@@ -51,7 +51,7 @@ TEST_LINKS = {
     "interferers 20 dB up": tb.Uplink(interference_db=20),
     "16 users, 32 chips": tb.Uplink(users=16, chips=32),
 }
-TEST_PACKETS, TIMED_CHIPS, RESAMPLES = 72, (16, 64), 1000
+TEST_PACKETS, TIMED_CHIPS, RESAMPLES = 256, (16, 64), 1000
 
 
 def trained(hidden: int, steps: int, folder: Path | None) -> Any:
