@@ -1,4 +1,5 @@
 # The "fast-fading" preset. Its receiver.json is torchbidir/io/preset_files/fast-fading.json.
+# It starts from tuned values, and the run keeps them unless it finds better.
 receiver:
   kind: BidirectionalRLS
   constraint: anchor

@@ -1,8 +1,8 @@
 # The "low-cost" preset. Its receiver.json is torchbidir/io/preset_files/low-cost.json.
-# It starts from the values of an earlier run of 60 steps, with the step size free.
+# It starts from tuned values, and the run keeps them unless it finds better.
 receiver:
   kind: BidirectionalNLMS
-  step_size: {kind: Schedule, values: [1.2, 1.55, 1.65, 0.25, 0.25], times: [0, 50, 100, 200, 600]}
+  step_size: {kind: Schedule, values: [1.2, 1.55, 1.65, 0.2, 0.33], times: [0, 50, 100, 200, 600]}
   power_forgetting: 0.56
   symmetric: true
   weighting: {kind: Mixing, forgetting: 0.996, initial: [0.14, 0.15, 0.71]}
@@ -24,7 +24,7 @@ receiver:
         - [-0.15, 0.55, 0.16, -0.71, -0.36, 0.24, -0.11, -0.0, 0.09]
         - [-0.78, 0.37, 0.34, -0.07, 0.53, 0.01, -0.42, 0.31, -0.12]
 # Left free, the first three steps stay about where they are, and the last falls to 0.06. That suits a short
-# packet, but is too small to follow a strong user who joins later.
+# packet, but is too small to follow a strong user who joins later, so the last two are set for that.
 freeze: [step_size]
 link: {users: 8, chips: 16}
 symbols: 600
