@@ -59,7 +59,7 @@ def released(device: str, out: Path) -> str:
                         "ours": public_call(kind(), packets, backward),
                         "old": partial(ask, rule, chips, backward),
                     }
-                    ours, old = race(calls, rounds=2 if backward and rule != "NLMS" else 8).values()
+                    ours, old = race(calls, rounds=16).values()
                     row += [ours.speed(), f"**{old.median / ours.median:.2f}**"]
                 rows.append(row)
     header = ["rule", "M", "forward", f"times {COMMIT}", "with backward", f"times {COMMIT}"]
