@@ -33,8 +33,6 @@ def device():
 @pytest.fixture
 def gps():
     """The folder of over-the-air GPS recordings, which is not part of the project."""
-    default = Path(__file__).parents[2] / "shared" / "data" / "gps"
-    folder = Path(os.environ.get("TORCHBIDIR_GPS", default))
-    if not folder.is_dir():
+    if not (folder := os.environ.get("TORCHBIDIR_GPS")):
         pytest.skip("no GPS recordings; set TORCHBIDIR_GPS to their folder")
-    return folder
+    return Path(folder)

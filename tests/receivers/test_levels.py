@@ -29,10 +29,9 @@ def packets():
 @pytest.fixture
 def noma():
     """An over-the-air recording of six users on sixteen antennas, which is not part of the project."""
-    folder = Path(os.environ.get("TORCHBIDIR_NOMA", Path(__file__).parents[3] / "shared" / "data" / "noma"))
-    if not folder.is_dir():
+    if not (folder := os.environ.get("TORCHBIDIR_NOMA")):
         pytest.skip("no multi-antenna recording; set TORCHBIDIR_NOMA to its folder")
-    return np.load(folder / "bpsk.npz")
+    return np.load(Path(folder) / "bpsk.npz")
 
 
 @torch.no_grad()
