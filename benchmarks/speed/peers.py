@@ -110,7 +110,8 @@ def stream(device: str, out: Path) -> str:
                 "padasip": lambda kind=kind, chips=chips, mu=mu, inputs=inputs: kind(
                     chips, mu, w="zeros"
                 ).run(*inputs),
-            }
+            },
+            rounds=16,
         )
         ratio = times["padasip"].median / times["ours"].median
         rows.append([rule, chips, *(timing.speed(symbols) for timing in times.values()), f"**{ratio:.1f}**"])

@@ -119,11 +119,16 @@ def commands(device: str, out: Path) -> str:
     lines = ["simulate --sweep snr_db=5:5:25", "reproduce --quick"]
     rows = []
     for line in ["--help", *lines]:
-        with tempfile.TemporaryDirectory() as folder:
-            options = ["--device", device, "--out", f"{folder}/out"] if line in lines else []
-            start = time.perf_counter()
-            subprocess.run(
-                [sys.executable, "-m", "torchbidir", *line.split(), *options], check=True, capture_output=True
-            )
-            rows.append([f"`torchbidir {line}`", f"{time.perf_counter() - start:.3g}"])
+        _compiling, seconds = (_seconds(line, device if line in lines else None) for _ in range(2))
+        rows.append([f"`torchbidir {line}`", f"{seconds:.3g}"])
     return table("Whole commands", ["command", "seconds"], rows)
+
+
+def _seconds(line: str, device: str | None) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        options = ["--device", device, "--out", f"{folder}/out"] if device else []
+        start = time.perf_counter()
+        subprocess.run(
+            [sys.executable, "-m", "torchbidir", *line.split(), *options], check=True, capture_output=True
+        )
+        return time.perf_counter() - start

@@ -53,8 +53,9 @@ def test_one_stream_equals_the_reference(name):
         (lambda: tb.BidirectionalRLS(instants=4), 6, 17, 6),
         (seeded(lambda: Recurrent(8)), 8, 9, 8),
         (tb.ConventionalRLS, 9, 12, 1),
+        (lambda: tb.BidirectionalCG(iterations=1), 3, 18, 15),
     ],
-    ids=["17 rows of 17", "B = D = M", "one symbol", "B = P = M", "B = hidden = M", "one chip"],
+    ids=["17 rows of 17", "B = D = M", "one symbol", "B = P = M", "B = hidden = M", "one chip", "105 below"],
 )
 def test_awkward_sizes(receiver, batch, length, chips):
     agree(receiver(), draw(batch, length, chips), pilots=min(length, 10))

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import ExitStack
+from itertools import product
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from torchbidir.engines.lowering.graph import BOOLEAN, REDUCTIONS, Node
 from torchbidir.engines.lowering.indices import Listed, Shape, Strided, contiguous
 
 PARAMETERS = ("ptr %work", "ptr %old", "ptr %new", "i64 %symbol")
+_LONG_LOOP = 100
 
 INSTRUCTIONS: dict[str, Callable[..., str]] = {
     "copy": lambda f, x: x,
@@ -67,7 +69,8 @@ class _Emitter:
 
     def emit(self, nest: Nest, tasks: list[Task]) -> None:
         if nest == SCALAR:
-            self._body(tasks, _Point([], self.scalars), {})
+            for task in tasks:
+                self._do(task, _Point([], self.scalars), {})
         elif nest[1] == -2:
             for task in tasks:
                 assert isinstance(task, Node)
@@ -100,27 +103,39 @@ class _Emitter:
                 ):
                     self._value(x, row)
             starts = [m.number(-np.inf if total.op == "max" else 0) for total in totals]
-            with f.loop(shape[inner], carried=starts, apart=m.lanes == 1) as loop:
+            abreast = self._abreast(shape[inner], operands)
+            with f.loop(shape[inner], step=abreast, carried=starts, apart=m.lanes == 1) as loop:
                 sums = dict(zip(totals, loop.carried, strict=True))
-                here = [loop.index if axis == inner else i for axis, i in enumerate(index)]
-                self._body(tasks, _Point(here, dict(row.values)), sums)
+                here = [f.integer("add", loop.index, k) for k in range(abreast)]
+                points = [_Point([*index[:inner], i, *index[inner + 1 :]], dict(row.values)) for i in here]
+                for task, point in product(tasks, points):
+                    self._do(task, point, sums)
                 loop.carried = list(sums.values())
             after = _Point(index[:inner] + index[inner + 1 :], self.scalars if len(shape) == 1 else {})
             for total, result in sums.items():
                 self._finish(total, result, after)
 
-    def _body(self, tasks: list[Task], point: _Point, sums: dict[Node, str]) -> None:
-        for task in tasks:
-            if isinstance(task, Write):
-                self._write(task, self._value(task.node, point), point)
-            elif task.op == "take":
-                self._finish(task, self._load(task, self._place(task), point), point)
+    def _abreast(self, count: int, operands: list[Node]) -> int:
+        """How many elements a round of a loop takes together.
+
+        An entry of a triangle, found through tables, is a long chain of multiply-adds that each wait for the
+        last. Several chains keep the processor busy, and sums still take their terms in the same order.
+        """
+        if self.m.lanes == 1 or count < _LONG_LOOP or not any(isinstance(x.detail, Listed) for x in operands):
+            return 1
+        return next(n for n in (4, 3, 5, 2, 1) if count % n == 0)
+
+    def _do(self, task: Task, point: _Point, sums: dict[Node, str]) -> None:
+        if isinstance(task, Write):
+            self._write(task, self._value(task.node, point), point)
+        elif task.op == "take":
+            self._finish(task, self._load(task, self._place(task), point), point)
+        else:
+            operands = [self._value(operand, point) for operand in task.operands]
+            if task in sums:
+                sums[task] = self._accumulate(task.op, sums[task], operands)
             else:
-                operands = [self._value(operand, point) for operand in task.operands]
-                if task in sums:
-                    sums[task] = self._accumulate(task.op, sums[task], operands)
-                else:
-                    self._finish(task, INSTRUCTIONS[task.op](self.f, *operands), point)
+                self._finish(task, INSTRUCTIONS[task.op](self.f, *operands), point)
 
     def _accumulate(self, op: str, total: str, operands: list[str]) -> str:
         f = self.f
