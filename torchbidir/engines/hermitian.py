@@ -73,7 +73,7 @@ def split(state: Named, names: tuple[str, ...]) -> Named:
     for name in names:
         matrix = state.pop(name)
         rows, columns = torch.tril_indices(matrix.shape[1], matrix.shape[1], -1, device=matrix.device)
-        lower = matrix.flatten(1).index_select(1, rows * matrix.shape[1] + columns)
+        lower = _picked(matrix.flatten(1), rows * matrix.shape[1] + columns)
         state[f"{name} diagonal"], state[f"{name} lower"] = diagonal(matrix), lower
     return state
 
@@ -121,7 +121,12 @@ def _whole(half: _Triangle) -> Tensor:
     below = row * (row - 1) // 2 + column
     places = torch.where(row == column, 2 * count + row, below + count * (index[:, None] < index))
     numbers = torch.cat([half.lower, half.lower.conj(), half.diagonal], 1)
-    return numbers.index_select(1, places.flatten()).unflatten(1, (size, size))
+    return _picked(numbers, places.flatten()).unflatten(1, (size, size))
+
+
+def _picked(numbers: Tensor, places: Tensor) -> Tensor:
+    """numbers[:, places]. On complex numbers, `gather` is several times as fast as any other spelling."""
+    return numbers.gather(1, places.expand(numbers.shape[0], -1))
 
 
 def _triangle_times(lower: Tensor, vector: Tensor) -> Tensor:

@@ -125,7 +125,8 @@ class _Sweep:
         self._move("gather", "input", start=start, count=count)
         ahead = f.integer("smax", f.integer("sub" if taping else "add", start, self.interval), 0)
         with f.loop(count) as loop:
-            self._move("prefetch", "input", start=f.integer("add", ahead, loop.index), smallest=8)
+            if f.module.lanes > 1:  # the processor follows one stream better by itself
+                self._move("prefetch", "input", start=f.integer("add", ahead, loop.index), smallest=8)
             if taping:
                 self._call_on_tape("step", loop.index)
             else:
