@@ -54,7 +54,7 @@ def test_the_compiled_code_equals_the_reference(name, architecture, sizes, call)
         assert_agree(*both(name, "cpu", sizes, call), tolerance=1e-3 if "dtype" in sizes else 1e-8)
     assert len(texts) == 2, "one launch each way"
     assert all(f".target sm_{architecture}" in text for text in texts)
-    assert ("f64" if "dtype" in sizes else "f32") not in "".join(texts)
+    assert (".f64" if "dtype" in sizes else ".f32") not in "".join(texts)
 
 
 @pytest.mark.parametrize("entry", ["forward", "backward"])

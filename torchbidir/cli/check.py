@@ -78,7 +78,9 @@ def _installation() -> list[str]:
     import torch
 
     found = {package: next(iter(metadata.distributions(name=package)), None) for package in PACKAGES}
-    versions = [f"{package} {one.version if one else 'not installed'}" for package, one in found.items()]
+    numbers = {package: one.version if one else "not installed" for package, one in found.items()}
+    numbers["torch"] = torch.__version__  # PyPI's metadata does not say which CUDA it was built for
+    versions = [f"{package} {number}" for package, number in numbers.items()]
     vectors = torch.backends.cpu.get_cpu_capability()
     lines = [
         f"torchbidir {tb.__version__}, Python {platform.python_version()}, {', '.join(versions)}",

@@ -68,7 +68,9 @@ class Hyperparameter(Learnable):
     def _adopt(self, tensor: Tensor) -> None:
         if _is_transformed(tensor):
             # Under vmap only the whole batch can be read, whose shape is not the value's. A call checks that.
-            self.range.check_limits(checks.real_numbers(self.range.name, torch.func.debug_unwrap(tensor)))
+            # PyTorch 2.8 has no `tolist` inside a transform.
+            numbers = [number.item() for number in torch.func.debug_unwrap(tensor).flatten()]
+            self.range.check_limits(checks.real_numbers(self.range.name, numbers))
         elif not tensor.is_meta:
             self.range.checked(tensor)
         if isinstance(tensor, nn.Parameter):

@@ -192,7 +192,8 @@ class Receiver(Recursion):
     ) -> tuple[dict[str, Tensor], State]:
         """Run, and keep NaN in one packet from the gradient of the others."""
 
-        def run(received: Tensor, desired: Tensor | None, mend: bool) -> tuple[dict[str, Tensor], State]:
+        # PyTorch 2.8 cannot compile a union in an inner function's annotations, so those are quoted.
+        def run(received: Tensor, desired: "Tensor | None", mend: bool) -> tuple[dict[str, Tensor], State]:
             received, first_rows = with_first_rows(received)
             start = self._starting_state(state, first_rows, signature, desired is not None, mend)
             names = inputs.checked_record(record, start.extra)
@@ -218,7 +219,7 @@ class Receiver(Recursion):
     def _starting_state(
         self, state: State | None, first_rows: Tensor, signature: Tensor | None, zero: bool, mend: bool
     ) -> State:
-        def fresh(signature: Tensor | None) -> State:
+        def fresh(signature: "Tensor | None") -> State:
             new = self.init(first_rows, signature)
             return new.replace(filter=0 * new.filter, cross=0 * new.cross) if zero else new
 
