@@ -11,6 +11,7 @@ from torchbidir.engines import kernels, targets
 from torchbidir.engines.kernel import Kernel
 from torchbidir.engines.kernels import Recurrence, Use
 from torchbidir.engines.reference import Named
+from torchbidir.engines.tracing import modules
 
 _EXACT_IN_SINGLE = 2**24
 
@@ -19,7 +20,7 @@ class Call(NamedTuple):
     """A recurrence and its tensors, as `reference.run` takes them.
 
     Attributes:
-        held: The module's own tensors, as `tracing.modules.tensors` names them.
+        held: The module's own tensors, from `held_by`.
         rows: The name of the input [B, T, M] that sets the sizes, the precision and the device.
         end: How many symbols the stream will have had. An input named "position" counts them.
     """
@@ -31,6 +32,11 @@ class Call(NamedTuple):
     held: Named
     rows: str
     end: int
+
+
+def held_by(module: nn.Module) -> Named:
+    """The module's parameters, buffers and tensor attributes, under the names that a kernel gives them."""
+    return modules.tensors(module, _source().attributes if torch.compiler.is_compiling() else vars)
 
 
 def kernel(module: nn.Module, call: Call, engine: str) -> Kernel | str:

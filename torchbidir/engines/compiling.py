@@ -5,7 +5,7 @@ import weakref
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchbidir.engines import kernels, operator
 from torchbidir.engines.kernel import Kernel
@@ -15,10 +15,24 @@ from torchbidir.engines.kernels import Use
 def kernel_for(module: nn.Module, use: Use) -> Kernel | str:
     """As `kernels.kernel_for`, which the compiler must run and not trace."""
     # The compiler never sees the step. Reading the attributes here makes it start again if one changes.
-    settings = [x for part in module.modules() for x in part.__dict__.values() if isinstance(x, int | str)]
+    settings = [x for part in module.modules() for x in attributes(part).values() if not torch.is_tensor(x)]
     recurrence: Any = use.recurrence
-    found = _found(id(module), tuple(settings), type(recurrence), tuple(recurrence), use[1:])
+    found = _found(id(module), tuple(settings), type(recurrence), tuple(recurrence), tuple(use)[1:])
     return found if isinstance(found, str) else Kernel(*found)
+
+
+def attributes(module: nn.Module) -> dict[str, Any]:
+    """The tensors, integers and strings of `vars(module)`, which PyTorch 2.11's compiler cannot walk."""
+    return {name: getattr(module, name) for name in _attribute_names(id(module))}
+
+
+@torch.compiler.assume_constant_result
+def _attribute_names(address: int) -> tuple[str, ...]:
+    return tuple(name for name, x in vars(_at(address)).items() if isinstance(x, Tensor | int | str))
+
+
+def _at(address: int) -> nn.Module:
+    return ctypes.cast(address, ctypes.py_object).value
 
 
 @torch.compiler.assume_constant_result
@@ -28,7 +42,7 @@ def warn_once(name: str, reason: str) -> None:
 
 @torch.compiler.assume_constant_result
 def _found(address: int, _: Any, kind: Any, fields: tuple[Any, ...], rest: tuple[Any, ...]) -> Any:
-    module = weakref.ref(ctypes.cast(address, ctypes.py_object).value)
+    module = weakref.ref(_at(address))
 
     def find() -> Kernel | str | None:
         return None if (alive := module()) is None else kernels.kernel_for(alive, Use(kind(*fields), *rest))

@@ -49,9 +49,10 @@ class Kernel(NamedTuple):
         named = {**hermitian.split(state, self.triangles), **given}
         arguments = [_cast(named[name], dtype) for name, dtype in self.arguments]
         results = scan(self.text, self.target, self.interval, batch, length, arguments, self.watch)
+        count = len(self.states)
         state, outputs = (
-            {name: _cast(tensor, dtype) for (name, dtype), tensor in zip(group, tensors, strict=False)}
-            for group, tensors in ((self.states, results), (self.outputs, results[len(self.states) :]))
+            {name: _cast(tensor, dtype) for (name, dtype), tensor in zip(group, tensors, strict=True)}
+            for group, tensors in ((self.states, results[:count]), (self.outputs, results[count:-1]))
         )
         return hermitian.joined(state, self.triangles), outputs
 

@@ -79,7 +79,7 @@ class KnownChannelMMSE(MatchedFilter):
         """
         received, record = inputs.checked_received(received), inputs.checked_record(record)
         channel = _checked_channel(channel, received)
-        if not isinstance(state, State | None):
+        if state is not None and not isinstance(state, State):
             raise TypeError(
                 f"state must be the .state of an earlier call's result, got {type(state).__name__}"
             )

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchbidir.engines import choice, reference, targets
 from torchbidir.engines.kernels import Argument
 from torchbidir.engines.reference import Named
-from torchbidir.engines.tracing import modules
 from torchbidir.engines.tracing.trace import Example
 from torchbidir.receivers import examples
 from torchbidir.receivers.state import TENSORS, State
@@ -163,7 +162,7 @@ def _call(
     if pilots.shape[1] or not _has_own_step(receiver):
         inputs["pilots"] = pilots.to(received.dtype if receiver.modulation == "dqpsk" else precision)
     recurrence = Recurrence(record, state.tracked, unused, appends, matrices)
-    return choice.Call(recurrence, carried, inputs, constants, modules.tensors(receiver), "received", end)
+    return choice.Call(recurrence, carried, inputs, constants, choice.held_by(receiver), "received", end)
 
 
 def _has_own_step(receiver: Recursion) -> bool:

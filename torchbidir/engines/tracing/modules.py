@@ -2,6 +2,7 @@
 
 import copy
 from collections import OrderedDict
+from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,25 +11,27 @@ from torchbidir.engines.program import Unsupported
 from torchbidir.engines.reference import Named
 
 CHANGES = "it changes {} in Python, which a kernel cannot; keep it in the state"
-_PLAIN = {dict, OrderedDict, set, bool, int, str, type(None)}
+_PLAIN = (dict, OrderedDict, set, bool, int, str, type(None))
 Holders = dict[str, tuple[dict[str, Any], str]]
+Attributes = Callable[[nn.Module], dict[str, Any]]
 
 
-def holders(module: nn.Module, prefix: str = "self.") -> Holders:
+def holders(module: nn.Module, attributes: Attributes = vars, prefix: str = "self.") -> Holders:
     """Where each parameter, buffer and tensor attribute is kept: a dictionary and its key."""
     found: Holders = {}
-    for holder in (module._parameters, module._buffers, module.__dict__):
+    for holder in (module._parameters, module._buffers, attributes(module)):
         # `isinstance` is slow to say no for a tensor, and most attributes are a module's own dictionaries.
         keys = [key for key, x in holder.items() if type(x) not in _PLAIN and isinstance(x, Tensor)]
         found.update({prefix + key: (holder, key) for key in keys})
     for name, child in module._modules.items():
         if child is not None:
-            found.update(holders(child, f"{prefix}{name}."))
+            found.update(holders(child, attributes, f"{prefix}{name}."))
     return found
 
 
-def tensors(module: nn.Module) -> Named:
-    return {name: holder[key] for name, (holder, key) in holders(module).items() if holder[key].numel()}
+def tensors(module: nn.Module, attributes: Attributes = vars) -> Named:
+    found = holders(module, attributes)
+    return {name: holder[key] for name, (holder, key) in found.items() if holder[key].numel()}
 
 
 class Twin:
