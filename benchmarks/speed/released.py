@@ -84,7 +84,7 @@ def tuning(device: str, out: Path) -> str:
             environment = os.environ | {"PYTHONPATH": str(folder)}
             subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
 
-    times = race({"ours": partial(tune, _ROOT), COMMIT: partial(tune, _checked_out(out))}, rounds=2)
+    times = race({"ours": partial(tune, _ROOT), COMMIT: partial(tune, _checked_out(out))}, rounds=5)
     return table(
         "The default `torchbidir tune`, in seconds", times, [[f"{one.median:.1f}" for one in times.values()]]
     )
