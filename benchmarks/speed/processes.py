@@ -4,12 +4,11 @@ import gc
 import logging
 import os
 import re
-import subprocess
-import sys
 import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -18,7 +17,7 @@ import torch
 
 import torchbidir as tb
 from benchmarks.speed.own_rules import GruStep
-from benchmarks.speed.timing import PILOTS, RECEIVERS, draw, public_call, table
+from benchmarks.speed.timing import PILOTS, RECEIVERS, draw, public_call, race, run_command, table
 
 _COMPILED = RECEIVERS | {"GRU step": GruStep}
 
@@ -117,18 +116,10 @@ def compiling(device: str, out: Path) -> str:
 def commands(device: str, out: Path) -> str:
     """From start to exit, with the kernels compiled."""
     lines = ["simulate --sweep snr_db=5:5:25", "reproduce --quick"]
-    rows = []
-    for line in ["--help", *lines]:
-        _compiling, seconds = (_seconds(line, device if line in lines else None) for _ in range(2))
-        rows.append([f"`torchbidir {line}`", f"{seconds:.3g}"])
+    calls = {
+        line: partial(run_command, line, device if line in lines else None) for line in ["--help", *lines]
+    }
+    rows = [
+        [f"`torchbidir {line}`", f"{timing.median:.3g}"] for line, timing in race(calls, rounds=2).items()
+    ]
     return table("Whole commands", ["command", "seconds"], rows)
-
-
-def _seconds(line: str, device: str | None) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        options = ["--device", device, "--out", f"{folder}/out"] if device else []
-        start = time.perf_counter()
-        subprocess.run(
-            [sys.executable, "-m", "torchbidir", *line.split(), *options], check=True, capture_output=True
-        )
-        return time.perf_counter() - start

@@ -1,20 +1,17 @@
 """Beside the first release, whose kernels were written by hand. It runs in a process of its own."""
 
 import io
-import os
 import subprocess
 import sys
 import tarfile
-import tempfile
 from functools import partial
 from pathlib import Path
 
 import torch
 
-from benchmarks.speed.timing import PASSES, RECEIVERS, draw, public_call, race, table
+from benchmarks.speed.timing import PASSES, RECEIVERS, ROOT, draw, public_call, race, run_command, table
 
 COMMIT = "8f8622a"
-_ROOT = Path(__file__).parents[2]
 _SERVER = """
 import functools, sys, torch
 from benchmarks.speed.timing import RECEIVERS, draw, public_call
@@ -30,9 +27,7 @@ for line in sys.stdin:
 def _checked_out(out: Path) -> Path:
     folder = out.resolve() / COMMIT
     if not folder.exists():
-        archive = subprocess.run(
-            ["git", "archive", COMMIT], cwd=_ROOT, check=True, capture_output=True
-        ).stdout
+        archive = subprocess.run(["git", "archive", COMMIT], cwd=ROOT, check=True, capture_output=True).stdout
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
     return folder
@@ -68,23 +63,10 @@ def released(device: str, out: Path) -> str:
 
 def tuning(device: str, out: Path) -> str:
     """The default `torchbidir tune`, from start to exit, after a run that compiles the kernels."""
-
-    def tune(folder: Path) -> None:
-        with tempfile.TemporaryDirectory() as results:
-            command = [
-                sys.executable,
-                "-m",
-                "torchbidir",
-                "tune",
-                "--device",
-                device,
-                "--out",
-                f"{results}/out",
-            ]
-            environment = os.environ | {"PYTHONPATH": str(folder)}
-            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-
-    times = race({"ours": partial(tune, _ROOT), COMMIT: partial(tune, _checked_out(out))}, rounds=5)
+    checkouts = {"ours": ROOT, COMMIT: _checked_out(out)}
+    times = race(
+        {name: partial(run_command, "tune", device, path) for name, path in checkouts.items()}, rounds=5
+    )
     return table(
         "The default `torchbidir tune`, in seconds", times, [[f"{one.median:.1f}" for one in times.values()]]
     )

@@ -1,14 +1,20 @@
 """The calls that are timed, the clock, and the tables."""
 
+import os
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
 
 import torchbidir as tb
 
+ROOT = Path(__file__).parents[2]
 BATCH, SYMBOLS, PILOTS = 512, 500, 150
 RECEIVERS = {"NLMS": tb.BidirectionalNLMS, "CG": tb.BidirectionalCG, "RLS": tb.BidirectionalRLS}
 PASSES = {False: "forward", True: "with backward"}
@@ -65,6 +71,15 @@ def public_call(
         return result.cpu()  # which waits for the device
 
     return call
+
+
+def run_command(line: str, device: str | None, checkout: Path = ROOT) -> None:
+    """Run `torchbidir` from `checkout`. With a `device`, it also gets a folder for its results."""
+    with tempfile.TemporaryDirectory() as results:
+        options = ["--device", device, "--out", f"{results}/out"] if device else []
+        command = [sys.executable, "-m", "torchbidir", *line.split(), *options]
+        environment = os.environ | {"PYTHONPATH": str(checkout)}
+        subprocess.run(command, cwd=checkout, env=environment, check=True, capture_output=True)
 
 
 def table(title: str, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> str:
